@@ -1,0 +1,1 @@
+"""One suite a module, each with `run(bench)` and a one-line docstring."""

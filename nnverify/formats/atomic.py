@@ -1,0 +1,42 @@
+"""Writes a file whole or not at all."""
+
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO
+
+from smc_engine.errors import InputError
+
+PARTIAL_SUFFIX = ".partial"
+
+
+@contextmanager
+def atomic_writer(path: Path) -> Iterator[IO[bytes]]:
+    """Give a binary file that takes the place of `path` once the block has ended well.
+
+    The folder is made if need be. A full disk or an unwritable folder raises an InputError and
+    leaves what was at `path` as it was.
+    """
+    partial = path.parent / f".{path.name}.{uuid.uuid4().hex[:8]}{PARTIAL_SUFFIX}"
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with partial.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        blocked = isinstance(error, FileExistsError | NotADirectoryError)
+        cause = "a file stands where its folder should be" if blocked else error.strerror
+        raise InputError(f"{path}: cannot be written: {cause or error}") from None
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+
+
+def write_atomically(path: Path, content: str | bytes) -> None:
+    """Write `content` to `path`, text as UTF-8."""
+    with atomic_writer(path) as file:
+        file.write(content.encode(errors="replace") if isinstance(content, str) else content)

@@ -1,0 +1,1 @@
+"""Polytopes, shapes and the LiDAR partition."""

@@ -1,0 +1,1 @@
+"""The verification methods. Each is a generator of ever better valid results."""

@@ -1,0 +1,1 @@
+"""One step of the closed loop: SNN-SMC queries and images of cells."""

@@ -1,0 +1,1 @@
+"""A lazy Satisfiability Modulo Convex solver."""
