@@ -1,0 +1,119 @@
+"""The lazy loop: CaDiCaL proposes truth values and a theory judges them.
+
+This is the only module that touches pysat.
+"""
+
+from __future__ import annotations
+
+import math
+import signal
+import threading
+from collections.abc import Iterable, Sequence
+
+import pysolvers
+from pysat.solvers import Cadical195
+
+from smc_engine.conflicts import reduction
+from smc_engine.outcome import Outcome, Status
+from smc_engine.propagator import Propagator
+from smc_engine.theory import Theory
+
+# A variable that was eliminated or substituted could not be given to the theory later; the
+# other techniques assign literals out of order or behind the propagator's back.
+_OPTIONS = {"elim": 0, "decompose": 0, "chrono": 0, "lucky": 0, "ilb": 0, "ilbassumptions": 0}
+# Everything that returns to level 0 of its own accord.
+_DEPTH_FIRST = {"restart": 0, "rephase": 0, "inprocessing": 0, "compact": 0}
+
+
+class Search:
+    """An incremental SAT search modulo one theory.
+
+    `conflicts` names the kind of conflict clause. `restarts=False` suits a theory whose hints
+    lead the whole search, and whose work on a branch a restart would throw away.
+    """
+
+    def __init__(self, conflicts: str = "iis", *, restarts: bool = True) -> None:
+        self._reduce = reduction(conflicts)
+        self._solver = Cadical195()
+        self._solver.configure(_OPTIONS if restarts else _OPTIONS | _DEPTH_FIRST)
+        self._propagator: Propagator | None = None
+        self._variables = 0
+        self._last_switch = 0
+        self._decisions = 0
+
+    def attach(self, theory: Theory) -> None:
+        """Set the theory, once, before the first solve."""
+        assert self._propagator is None, "a search has one theory"
+        self._propagator = Propagator(theory, self._reduce)
+        self._solver.connect_propagator(self._propagator)
+
+    def new_variable(self) -> int:
+        """A fresh variable. A theory may call this during a check."""
+        self._variables += 1
+        return self._variables
+
+    def add_clause(self, literals: Iterable[int]) -> None:
+        """Require one of the literals to be true. Not to be called during a solve."""
+        self._solver.add_clause(list(map(int, literals)))
+
+    def interrupt(self) -> None:
+        """Make the running solve answer unknown. For other threads, which Ctrl-C cannot reach."""
+        if self._propagator is not None:
+            self._propagator.stop("interrupted")
+
+    def solve(self, assumptions: Sequence[int] = (), deadline: float = math.inf) -> Outcome:
+        """Decide the clauses and the theory under the assumptions.
+
+        `deadline` is a reading of `time.perf_counter`. The search remains usable after an
+        unknown, a `TheoryError` or a `KeyboardInterrupt`.
+        """
+        propagator = self._propagator
+        assert propagator is not None, "attach a theory first"
+        if self._last_switch:
+            self._solver.add_clause([-self._last_switch])
+        switch = self._last_switch = self.new_variable()
+        literals = [switch, *map(int, assumptions)]
+        propagator.begin(switch, deadline)
+        satisfiable = self._run(propagator, literals)
+        if propagator.error is not None:
+            raise propagator.error
+
+        statistics = propagator.statistics
+        decisions = self._solver.accum_stats()["decisions"]
+        statistics.decisions, self._decisions = decisions - self._decisions, decisions
+        if not satisfiable:
+            core = pysolvers.cadical195_core(self._solver.cadical, literals) or ()
+            if switch not in core:
+                return Outcome(Status.UNSAT, statistics, core=tuple(core))
+        elif propagator.model is not None and not propagator.stopped:
+            true = frozenset(pysolvers.cadical195_model(self._solver.cadical))
+            return Outcome(Status.SAT, statistics, propagator.model.value, true)
+        return Outcome(Status.UNKNOWN, statistics, reason=propagator.reason)
+
+    def _run(self, propagator: Propagator, assumptions: list[int]) -> bool:
+        """Call CaDiCaL, and hold back Ctrl-C until it has returned."""
+        handler = None
+        if threading.current_thread() is threading.main_thread():
+            handler = signal.getsignal(signal.SIGINT)
+
+        def on_interrupt(number: int, frame: object) -> None:
+            try:
+                handler(number, frame)  # type: ignore[operator, misc, arg-type]
+            except BaseException as error:
+                propagator.error = error
+                propagator.stop("interrupted")
+
+        if callable(handler):
+            signal.signal(signal.SIGINT, on_interrupt)
+        propagator.observe = self._solver.observe
+        try:
+            self._solver.observe(assumptions[0])
+            propagator.observe_new_variables()
+            propagator.await_assumptions(assumptions)
+            # Cadical195.solve would install a C handler that jumps out of a running callback
+            # and aborts the process. The last argument declines it.
+            return bool(pysolvers.cadical195_solve(self._solver.cadical, assumptions, 0))
+        finally:
+            propagator.observe = None  # the solver and its propagator must not form a cycle
+            if callable(handler):
+                signal.signal(signal.SIGINT, handler)
