@@ -1,0 +1,42 @@
+"""Puts the place of a fault, and a likely correction, into error messages."""
+
+import difflib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+from smc_engine.errors import InputError
+
+
+@contextmanager
+def located(place: object) -> Iterator[None]:
+    """Open the message of any InputError in the block with `place`, unless it does already."""
+    try:
+        yield
+    except InputError as error:
+        if str(error).startswith(f"{place}: "):
+            raise
+        raise InputError(f"{place}: {error}") from None
+
+
+@contextmanager
+def parsing(what: str) -> Iterator[None]:
+    """Blame the input for whatever goes wrong while a library or numpy takes it apart.
+
+    On a damaged file, those raise nearly every kind of exception.
+    """
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        cause = f"{error} is missing" if isinstance(error, KeyError) else str(error)
+        raise InputError(f"not a valid {what} ({cause or type(error).__name__})") from error
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    """The choice that `word` may be a misspelling of, or else all of them."""
+    by_lower_case = {choice.lower(): choice for choice in choices}
+    close = difflib.get_close_matches(word.lower(), by_lower_case, n=1, cutoff=0.6)
+    if close:
+        return f"did you mean {by_lower_case[close[0]]!r}?"
+    return f"the choices are {', '.join(by_lower_case.values())}"

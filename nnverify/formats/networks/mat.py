@@ -1,0 +1,84 @@
+"""Reads the .mat files of NNV and ARCH-COMP: cell arrays of weights, biases and activations."""
+
+from __future__ import annotations
+
+import io
+import re
+from pathlib import Path
+
+import numpy as np
+import scipy.io
+import scipy.sparse
+
+from nnverify.formats.messages import parsing
+from nnverify.formats.networks.outputs import require_only_output
+from nnverify.formats.networks.stack import trace_stack
+from nnverify.formats.networks.tensor import MAX_FILE_BYTES, Tensor, require_size
+from smc_engine.errors import InputError
+from smc_engine.text import read_bytes
+
+_WEIGHTS, _BIASES = ("w", "weights"), ("b", "bias", "biases")
+_ACTIVATIONS = re.compile(r"^act|activation|transfer")
+_SCALING = re.compile(r"scal|offset|mean|range|norm")
+
+
+def trace(path: Path, output: str | int | None) -> Tensor:
+    """The network that the file's variables, or those of a struct in it, describe."""
+    require_only_output(output)
+    data = read_bytes(path, MAX_FILE_BYTES)
+    if data.startswith(b"MATLAB 7.3"):
+        raise InputError("MAT-files of version 7.3 are not supported; save it again with -v7")
+    with parsing("MAT-file"):
+        for _, shape, _ in scipy.io.whosmat(io.BytesIO(data)):
+            require_size(shape)
+        variables = _variables(scipy.io.loadmat(io.BytesIO(data)))
+        scaling = [name for name in variables if _SCALING.search(name)]
+        if scaling:
+            raise InputError(
+                f"the variables {', '.join(scaling)} suggest a scaling, but the format does not say "
+                "how it applies; fold it into the weights, or remove them"
+            )
+        weights, biases = _cells(variables, _WEIGHTS), _cells(variables, _BIASES)
+        return trace_stack(weights, biases, _activations(variables))
+
+
+def _variables(contents: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The variables by their names in lower case, with the fields of structs among them."""
+    found: dict[str, np.ndarray] = {}
+    for name, value in contents.items():
+        if name.startswith("__"):
+            continue
+        fields = value.dtype.names if value.size == 1 else None
+        for key, item in [(f, value[f].item()) for f in fields] if fields else [(name, value)]:
+            if key.lower() in found and key.lower() in (*_WEIGHTS, *_BIASES):
+                raise InputError(f"it holds more than one {key}; keep one network in a file")
+            found[key.lower()] = item
+    return found
+
+
+def _cells(variables: dict[str, np.ndarray], names: tuple[str, ...]) -> list[np.ndarray]:
+    present = [name for name in names if name in variables]
+    if len(present) != 1:
+        raise InputError(
+            "expected the cell arrays W and b (or weights and bias), "
+            f"found {', '.join(variables) or 'no variables'}"
+        )
+    value = variables[present[0]]
+    if value.dtype == object:
+        return [_dense(cell) for cell in value.ravel()]
+    # scipy's savemat stacks arrays of equal shape, where MATLAB would write a cell array.
+    return list(value) if value.ndim == 3 else [_dense(value)]
+
+
+def _dense(matrix: np.ndarray | scipy.sparse.spmatrix) -> np.ndarray:
+    require_size(matrix.shape)
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def _activations(variables: dict[str, np.ndarray]) -> list[str] | None:
+    names = [name for name in variables if _ACTIVATIONS.search(name)]
+    if len(names) > 1:
+        raise InputError(f"both {names[0]} and {names[1]} may name the activations; keep one")
+    if not names:
+        return None
+    return [str(np.squeeze(entry)) for entry in variables[names[0]].ravel()]
