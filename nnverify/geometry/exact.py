@@ -112,7 +112,9 @@ class _Simplex:
         """Return the greatest value of sign * variable, or None if it has none."""
         while variable in self.table:
             gains = [sign * entry for entry in self.table[variable][:-1]]
-            if any(gain and v < self.dimension for gain, v in zip(gains, self.columns, strict=True)):
+            if any(
+                gain and v < self.dimension for gain, v in zip(gains, self.columns, strict=True)
+            ):
                 return None
             rising = [column for column, gain in enumerate(gains) if gain > 0]
             if not rising:

@@ -99,7 +99,9 @@ def checked_intervals(value: ArrayLike, field: str) -> Array:
     """Return `value` as (n, 2) pairs, of which a low may be -inf and a high inf."""
     ends = checked_array(value, field, None, infinite=True)
     if ends.ndim != 2 or ends.shape[1] != 2 or len(ends) == 0:
-        raise InputError(f"{field}: expected a list of [low, high] pairs, such as [[0, 1], [-2, 2]]")
+        raise InputError(
+            f"{field}: expected a list of [low, high] pairs, such as [[0, 1], [-2, 2]]"
+        )
     if (ends[:, 0] == np.inf).any() or (ends[:, 1] == -np.inf).any():
         raise InputError(f"{field}: a low cannot be inf, nor a high -inf")
     return ends

@@ -1,0 +1,40 @@
+"""What a method hands over: bounds on the failure probability, cell by cell."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+from numpy.typing import NDArray
+
+from nnverify.geometry.polytope import Polytope
+from smc_engine.arrays import Array
+
+
+class Bounds(ABC):
+    """Bounds on P_k, for k from 1 to the horizon, at states that are neither unsafe nor in a goal.
+
+    The result deals with every other state and with k = 0.
+    """
+
+    kind: ClassVar[str]  # its name in a saved result
+
+    @abstractmethod
+    def lookup(self, states: Array, steps: int) -> tuple[Array, Array]:
+        """Return the lower and the upper bounds (N,) on P_steps at `states` (N, n)."""
+
+    @abstractmethod
+    def worst(self, polytope: Polytope, steps: int) -> tuple[float, Array]:
+        """Return an upper bound on P_steps throughout `polytope`, and states (M, n) worth a look.
+
+        The polytope is bounded and may be flat; its slanted rows may be off by rounding. The states
+        are a few at which either bound is greatest. They are hints, and need not lie in it.
+        """
+
+    @abstractmethod
+    def to_arrays(self) -> dict[str, NDArray[Any]]:
+        """Return the arrays to save: numbers only. Their names and meaning are a stored format."""
+
+    @classmethod
+    @abstractmethod
+    def from_arrays(cls, arrays: Mapping[str, NDArray[Any]]) -> Self:
+        """Undo `to_arrays`."""

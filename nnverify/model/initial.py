@@ -1,0 +1,38 @@
+"""What geometry alone says about the initial set."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from nnverify.geometry.overlap import common_point, inner_points, uncovered_point
+from nnverify.geometry.region import Region
+from nnverify.model.problem import Problem
+from nnverify.model.sampling import spread_over
+from smc_engine.arrays import Array
+
+_SAMPLE = 2048
+
+
+@dataclass(frozen=True)
+class InitialSet:
+    region: Region
+    meets_unsafe: bool
+    within_goals: bool
+    states: Array  # (N, n) that lie in it, an unsafe one among them if it has a float that is
+
+
+@lru_cache(maxsize=8)
+def initial_set(problem: Problem) -> InitialSet | None:
+    """Place the problem's initial set against its unsafe set and its goals, exactly."""
+    region = problem.initial
+    if region is None:
+        return None
+    found = [common_point(region, obstacle) for obstacle in problem.obstacles]
+    found.append(uncovered_point(region, [problem.domain]))
+    unsafe = [point for point in found if point is not None]
+    outside_goals = uncovered_point(region, problem.goals)
+    points = [*unsafe, *inner_points(region), *([outside_goals] if outside_goals else [])]
+    box = np.clip(region.bounds, problem.domain.bounds[:, :1], problem.domain.bounds[:, 1:])
+    states = np.vstack([np.array(points, dtype=float), spread_over(box, _SAMPLE)])
+    return InitialSet(region, bool(unsafe), outside_goals is None, states[region.contains(states)])

@@ -1,0 +1,148 @@
+"""The outcome of a verification, and the answers that follow from its bounds."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from os import PathLike
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nnverify.model.bounds import Bounds
+from nnverify.model.initial import initial_set
+from nnverify.model.problem import Problem
+from nnverify.model.sampling import safe_sample
+from smc_engine.arrays import Array, checked_count, checked_rows
+from smc_engine.errors import InputError
+
+
+class Interval(NamedTuple):
+    lower: float
+    upper: float
+
+
+class Shares(NamedTuple):
+    """Parts of the safe set's volume, by what is proven at the threshold. They add up to 1."""
+
+    safe: float
+    unsafe: float
+    undecided: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """Proven bounds on the probability of failing within k steps, for every k up to `horizon`."""
+
+    problem: Problem
+    method: str
+    horizon: int
+    settings: dict[str, Any] = field(default_factory=dict)
+    bounds: tuple[Bounds, ...] = ()  # each is valid, and the best of them counts
+    cells: int = 0
+    seconds: float = 0.0
+    finished: bool = False  # False if more time would take the same run further
+    stopped: str = ""  # why the run stopped
+    advice: str = ""  # what would tighten the bounds
+    state: dict[str, Any] = field(default_factory=dict)  # JSON, for the method to resume from
+
+    def __repr__(self) -> str:
+        return f"<Result of {self.method!r}, horizon {self.horizon}, verdict {self.verdict}>"
+
+    def upper(self, states: ArrayLike, horizon: int | None = None) -> Array:
+        """Return upper bounds (N,) on the probability of failing within `horizon` steps."""
+        return self._lookup(states, horizon)[1]
+
+    def lower(self, states: ArrayLike, horizon: int | None = None) -> Array:
+        """Return lower bounds (N,) on the probability of failing within `horizon` steps."""
+        return self._lookup(states, horizon)[0]
+
+    @property
+    def verdict(self) -> str | None:
+        """One of "holds", "fails" and "undecided"; None if the problem has no initial set."""
+        bounds = self.initial_bounds()
+        if bounds is None:
+            return None
+        if bounds.upper <= self.problem.threshold:
+            return "holds"
+        return "fails" if bounds.lower > self.problem.threshold else "undecided"
+
+    def initial_bounds(self, horizon: int | None = None) -> Interval | None:
+        """Bound the greatest failure probability on the initial set, if there is one."""
+        survey = self._survey(self._steps(horizon))
+        return survey and survey[0]
+
+    @property
+    def worst_state(self) -> Array | None:
+        """The initial state (n,) with the greatest lower bound found; of equals, the greatest upper.
+
+        Under the verdict "fails", its lower bound exceeds the threshold.
+        """
+        survey = self._survey(self.horizon)
+        return survey[1] if survey else None
+
+    @cached_property
+    def shares(self) -> Shares:
+        """Measured on at least 65,536 evenly spread states, so good to about 0.1% of the whole."""
+        lower, upper = self._lookup(safe_sample(self.problem), None)
+        if not len(upper):
+            return Shares(0.0, 0.0, 1.0)
+        safe, unsafe = upper <= self.problem.threshold, lower > self.problem.threshold
+        return Shares(*(float(part.mean()) for part in (safe, unsafe, ~safe & ~unsafe)))
+
+    def save(self, folder: str | PathLike[str]) -> None:
+        """Write the result into `folder`, atomically, for `load_result`."""
+        from nnverify.formats.saved import save_result
+
+        save_result(self, folder)
+
+    def _steps(self, horizon: int | None) -> int:
+        steps = self.horizon if horizon is None else checked_count(horizon, "horizon", 0)
+        if steps > self.horizon:
+            raise InputError(f"horizon: {steps} is beyond the {self.horizon} steps verified")
+        return steps
+
+    def _lookup(self, states: ArrayLike, horizon: int | None) -> tuple[Array, Array]:
+        points, steps = checked_rows(states, "states", self.problem.dimension), self._steps(horizon)
+        unsafe = self.problem.is_unsafe(points)
+        running = ~unsafe & ~self.problem.is_goal(points)
+        lower, upper = unsafe.astype(float), (unsafe | running).astype(float)
+        if steps == 0:
+            lower[running] = upper[running] = self._at_step_zero
+        elif running.any():
+            for bounds in self.bounds:
+                below, above = bounds.lookup(points[running], steps)
+                lower[running] = np.fmax(lower[running], below)
+                upper[running] = np.fmin(upper[running], above)
+        return lower, upper
+
+    @property
+    def _at_step_zero(self) -> float:
+        return float(self.problem.kind == "reach-avoid")
+
+    @cached_property
+    def _surveys(self) -> dict[int, tuple[Interval, Array | None]]:
+        return {}
+
+    def _survey(self, steps: int) -> tuple[Interval, Array | None] | None:
+        """Return the bounds on the initial set, and its worst state."""
+        initial = initial_set(self.problem)
+        if initial is None or steps in self._surveys:
+            return self._surveys.get(steps)
+        states = initial.states
+        if initial.meets_unsafe or initial.within_goals or steps == 0:
+            ceiling = float(
+                initial.meets_unsafe or (self._at_step_zero and not initial.within_goals)
+            )
+        else:
+            found = [[b.worst(part, steps) for b in self.bounds] for part in initial.region.parts]
+            ceiling = max(min([1.0, *(upper for upper, _ in part)]) for part in found)
+            hints = np.vstack([states[:0], *(hint for part in found for _, hint in part)])
+            hints = np.clip(hints[np.isfinite(hints).all(axis=1)], *initial.region.bounds.T)
+            states = np.vstack([hints[initial.region.contains(hints)], states])
+        if len(states):
+            lower, upper = self._lookup(states, steps)
+            worst = np.lexsort((-upper, -lower))[0]
+            self._surveys[steps] = Interval(float(lower[worst]), float(ceiling)), states[worst]
+        else:
+            self._surveys[steps] = Interval(0.0, float(ceiling)), None
+        return self._surveys[steps]

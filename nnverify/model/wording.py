@@ -1,0 +1,64 @@
+"""Bounds and verdicts in words. What is printed is as true as what was computed."""
+
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
+
+from nnverify.model.result import Result
+from smc_engine.arrays import Array
+
+_DIGITS = 3
+
+
+def upper_text(bound: float, digits: int = _DIGITS) -> str:
+    """Print an upper bound, rounded up."""
+    return _rounded(bound, digits, ROUND_CEILING)
+
+
+def lower_text(bound: float, digits: int = _DIGITS) -> str:
+    """Print a lower bound, rounded down."""
+    return _rounded(bound, digits, ROUND_FLOOR)
+
+
+def share_texts(result: Result) -> tuple[str, str, str]:
+    """Print the shares proven safe and proven unsafe, rounded down, and the rest as undecided."""
+    safe, unsafe = (int(share * 1000) for share in result.shares[:2])
+    return f"{safe / 10:.1f}%", f"{unsafe / 10:.1f}%", f"{(1000 - safe - unsafe) / 10:.1f}%"
+
+
+def state_text(state: Array) -> str:
+    """Print a state in full, so that it can be typed in again."""
+    return f"({', '.join(map(repr, state.tolist()))})"
+
+
+def steps_text(steps: int) -> str:
+    return f"{steps} step" if steps == 1 else f"{steps} steps"
+
+
+def verdict_sentence(result: Result) -> str:
+    """State the verdict and both bounds on the initial set."""
+    bounds, threshold = result.initial_bounds(), result.problem.threshold
+    chance = f"the probability of failing within {steps_text(result.horizon)}"
+    if bounds is None:
+        return (
+            f"There is no initial set to give a verdict on. On {share_texts(result)[0]} of the "
+            f"safe set, {chance} is proven to be at most {threshold}."
+        )
+    # Use as many digits as it takes for the printed bounds to bear the verdict out.
+    for digits in range(_DIGITS, 18):
+        lower, upper = lower_text(bounds.lower, digits), upper_text(bounds.upper, digits)
+        printed = (float(lower) > threshold, float(upper) <= threshold)
+        if printed == (bounds.lower > threshold, bounds.upper <= threshold):
+            break
+    opening, relation = {
+        "holds": ("The property holds", "within"),
+        "fails": ("The property fails", "above"),
+        "undecided": ("The property is undecided", "on either side of"),
+    }[str(result.verdict)]
+    return (
+        f"{opening}: from the worst initial state, {chance} is between {lower} and {upper}, "
+        f"{relation} the threshold {threshold}."
+    )
+
+
+def _rounded(value: float, digits: int, direction: str) -> str:
+    number = Context(prec=digits, rounding=direction).plus(Decimal(float(value))).normalize()
+    return format(number, "f" if number.adjusted() >= -4 else "e")
