@@ -1,0 +1,98 @@
+"""Boolean structure as shared and-gates over signed integers, and its clauses."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+
+from smc_engine.search import Search
+
+TRUE = 1
+FALSE = -TRUE
+
+
+class Circuit:
+    """Numbers the Boolean variables. Constants are folded, and equal gates are one gate."""
+
+    def __init__(self) -> None:
+        self._size = TRUE
+        self._gates: dict[tuple[int, ...], int] = {(): TRUE}
+        self.inputs: dict[int, tuple[int, ...]] = {TRUE: ()}
+
+    def fresh(self) -> int:
+        self._size += 1
+        return self._size
+
+    def all_of(self, literals: Iterable[int]) -> int:
+        distinct = set(literals) - {TRUE}
+        if FALSE in distinct or any(-literal in distinct for literal in distinct):
+            return FALSE
+        if len(distinct) == 1:
+            return distinct.pop()
+        inputs = tuple(sorted(distinct))
+        if inputs not in self._gates:
+            self._gates[inputs] = gate = self.fresh()
+            self.inputs[gate] = inputs
+        return self._gates[inputs]
+
+    def any_of(self, literals: Iterable[int]) -> int:
+        return -self.all_of(-literal for literal in literals)
+
+    def if_then_else(self, condition: int, then: int, otherwise: int) -> int:
+        return self.all_of([self.any_of([-condition, then]), self.any_of([condition, otherwise])])
+
+    def iff(self, left: int, right: int) -> int:
+        return self.if_then_else(left, right, -right)
+
+    def at_least(self, count: int, literals: Sequence[int]) -> int:
+        """A sequential counter, without the cells from which `count` is out of reach."""
+        if not 0 < count <= len(literals):
+            return TRUE if count <= 0 else FALSE
+        reached = [TRUE] + [FALSE] * count  # reached[j]: at least j of the literals so far.
+        for seen, literal in enumerate(literals, 1):
+            lowest = max(1, count - (len(literals) - seen))
+            for j in range(min(seen, count), lowest - 1, -1):
+                reached[j] = self.any_of([reached[j], self.all_of([reached[j - 1], literal])])
+        return reached[count]
+
+
+class Encoding:
+    """Hands a search the parts of a circuit that are used, and numbers them its way.
+
+    This is the encoding of Plaisted and Greenbaum: a gate is tied to its inputs only in the
+    direction in which it is used. So a theory need only honour `leaves`, with their signs.
+    """
+
+    def __init__(self, circuit: Circuit, search: Search) -> None:
+        self._circuit = circuit
+        self._search = search
+        self._variables: dict[int, int] = {}
+        self._encoded: set[int] = set()
+        self.leaves: list[int] = []
+
+    def literal(self, literal: int) -> int:
+        """The search's name for a literal of the circuit."""
+        variable = self._variables.get(abs(literal))
+        if variable is None:
+            self._variables[abs(literal)] = variable = self._search.new_variable()
+        return variable if literal > 0 else -variable
+
+    def encode(self, literal: int) -> int:
+        """A literal of the search that implies what `literal` means."""
+        waiting = [literal]
+        while waiting:
+            current = waiting.pop()
+            if current in self._encoded:
+                continue
+            self._encoded.add(current)
+            inputs = self._circuit.inputs.get(abs(current))
+            if inputs is None:
+                self.leaves.append(current)
+                continue
+            options = [[each] for each in inputs] if current > 0 else [[-each for each in inputs]]
+            for clause in options:
+                self._search.add_clause(map(self.literal, [-current, *clause]))
+                waiting += clause
+        return self.literal(literal)
+
+    def require(self, literal: int) -> None:
+        self._search.add_clause([self.encode(literal)])

@@ -1,0 +1,127 @@
+"""The adapter to ECOS, and to Clarabel where ECOS is absent. Nothing it returns is checked yet."""
+
+from __future__ import annotations
+
+import signal
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum, auto
+from functools import cache
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from smc_engine.arrays import Array
+
+Matrix = Any  # A dense array or any of scipy's sparse formats.
+
+
+@dataclass(frozen=True)
+class Cones:
+    """The rows of a cone program, in order: non-negative, second-order, exponential.
+
+    A second-order block (t, u) has |u| <= t. An exponential block (a, b, c) has
+    b exp(a / b) <= c, which is cvxpy's order.
+    """
+
+    linear: int
+    second_order: tuple[int, ...] = ()
+    exponential: int = 0
+
+    @property
+    def rows(self) -> int:
+        return self.linear + sum(self.second_order) + 3 * self.exponential
+
+
+class Claim(Enum):
+    """What the solver says. An inaccurate answer is FAILED, though its vectors may be of use."""
+
+    OPTIMAL = auto()
+    INFEASIBLE = auto()
+    UNBOUNDED = auto()
+    FAILED = auto()
+
+
+@dataclass(frozen=True)
+class ConeAnswer:
+    """A point `x`, and multipliers `z` of the cone rows and `y` of the equations.
+
+    At an optimum c + G'z + A'y = 0. When infeasible, G'z + A'y = 0 and h.z + b.y < 0.
+    """
+
+    status: Claim
+    x: Array
+    z: Array
+    y: Array
+
+
+_ECOS_CLAIMS = {0: Claim.OPTIMAL, 1: Claim.INFEASIBLE, 2: Claim.UNBOUNDED}
+_ECOS_INTERRUPTED = -4
+_CLARABEL_CLAIMS = {
+    "Solved": Claim.OPTIMAL,
+    "PrimalInfeasible": Claim.INFEASIBLE,
+    "DualInfeasible": Claim.UNBOUNDED,
+}
+
+
+def solve_cone(
+    c: Array, G: Matrix, h: Array, cones: Cones, A: Matrix = None, b: Array | None = None
+) -> ConeAnswer:
+    """Minimise c.x subject to h - G x in the cones and A x = b. All entries must be finite."""
+    if b is None or len(b) == 0:
+        A, b = None, np.zeros(0)
+    # Copies throughout: ECOS rescales its arguments in place, and restores them only roughly.
+    return _back_end()(
+        np.array(c, dtype=float),
+        sparse.csc_matrix(G, dtype=float, copy=True),
+        np.array(h, dtype=float),
+        cones,
+        None if A is None else sparse.csc_matrix(A, dtype=float, copy=True),
+        np.array(b, dtype=float),
+    )
+
+
+@cache
+def _back_end() -> Callable[..., ConeAnswer]:
+    return _ecos if find_spec("ecos") else _clarabel
+
+
+def _ecos(c: Array, G: Matrix, h: Array, cones: Cones, A: Matrix, b: Array) -> ConeAnswer:
+    import ecos
+
+    if G.nnz == 0 or (A is not None and A.nnz == 0):  # ECOS cannot take an empty matrix.
+        return _clarabel(c, G, h, cones, A, b)
+    order = np.arange(cones.rows)
+    if cones.exponential:  # ECOS has the last two entries of such a block the other way round.
+        blocks = order[-3 * cones.exponential :].reshape(-1, 3)
+        blocks[:] = blocks[:, [0, 2, 1]]
+        G, h = G[order].sorted_indices(), h[order]
+    sizes = {"l": cones.linear, "q": list(cones.second_order), "e": cones.exponential}
+    try:
+        raw = ecos.solve(c, G, h, sizes, A, None if A is None else b, verbose=False)
+    except RuntimeError:  # Its set-up failed.
+        return ConeAnswer(Claim.FAILED, np.zeros_like(c), np.zeros_like(h), np.zeros_like(b))
+    flag = raw["info"]["exitFlag"]
+    if flag == _ECOS_INTERRUPTED:  # ECOS catches Ctrl-C for itself: pass it on.
+        signal.raise_signal(signal.SIGINT)
+    return ConeAnswer(_ECOS_CLAIMS.get(flag, Claim.FAILED), raw["x"], raw["z"][order], raw["y"])
+
+
+def _clarabel(c: Array, G: Matrix, h: Array, cones: Cones, A: Matrix, b: Array) -> ConeAnswer:
+    import clarabel
+
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    blocks = [
+        clarabel.ZeroConeT(len(b)),
+        clarabel.NonnegativeConeT(cones.linear),
+        *map(clarabel.SecondOrderConeT, cones.second_order),
+        *(clarabel.ExponentialConeT() for _ in range(cones.exponential)),
+    ]
+    rows = G if A is None else sparse.vstack([A, G], format="csc")
+    no_quadratic = sparse.csc_matrix((len(c), len(c)))
+    raw = clarabel.DefaultSolver(no_quadratic, c, rows, np.r_[b, h], blocks, settings).solve()
+    y, z = np.split(np.array(raw.z), [len(b)])
+    return ConeAnswer(_CLARABEL_CLAIMS.get(str(raw.status), Claim.FAILED), np.array(raw.x), z, y)

@@ -1,0 +1,1 @@
+"""SMT-LIB scripts in the logic QF_LRA, decided in exact rational arithmetic."""
