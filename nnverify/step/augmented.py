@@ -1,0 +1,75 @@
+"""The paper's augmented set: the means from which a target can have probability q."""
+
+import math
+from fractions import Fraction
+from statistics import NormalDist
+
+import numpy as np
+
+from nnverify.geometry.polytope import Polytope
+from smc_engine.arrays import Array
+
+# Below this share of its terms' magnitudes, a variance has lost too many digits to cancellation.
+_CANCELLATION = 1e-2
+# Covers the relative error of a standard deviation above that share, and of Φ and its inverse.
+_RELATIVE_ERROR = 1e-12
+
+
+class AugmentedSet:
+    """{m : a.m <= b - z sqrt(a'Σa) for each facet (a, b) of the target}, where z = Φ⁻¹(q).
+
+    Facets with noise across them are scaled to unit variance and marked in `noisy`. The others
+    do not move with z.
+    """
+
+    def __init__(self, target: Polytope, covariance: Array) -> None:
+        lengths = np.abs(target.A).max(axis=1)
+        lengths[lengths == 0] = 1.0
+        # By powers of two, which is exact, so that no square overflows or underflows.
+        exponents = -np.frexp(lengths)[1]
+        normals = np.ldexp(target.A, exponents[:, None])
+        deviations = np.sqrt(_variances(normals, covariance))
+        self.noisy = deviations > 0
+        scales = np.where(self.noisy, deviations, 1.0)
+        self.normals: Array = normals / scales[:, None]
+        self.offsets: Array = np.ldexp(target.b, exponents) / scales
+
+    def facets(self, z: float) -> tuple[Array, Array]:
+        """(normals, offsets) of the set at a z below infinity, with z rounded down."""
+        if z == -math.inf:
+            return self.normals[~self.noisy], self.offsets[~self.noisy]
+        return self.normals, self.offsets - self.noisy * (z - _RELATIVE_ERROR * abs(z))
+
+    def depths(self, means: Array) -> Array:
+        """(N,): for each of the means (N, n), the largest z at which it is in the set."""
+        return self.least_room(self.offsets - means @ self.normals.T)
+
+    def least_room(self, room: Array) -> Array:
+        """The depth of a mean that lies `room` (..., facets) inside each facet."""
+        quiet = np.where(room >= 0, np.inf, -np.inf)
+        return np.where(self.noisy, room, quiet).min(axis=-1, initial=np.inf)
+
+
+def quantile(q: float) -> float:
+    """Φ⁻¹(q), infinite at 0 and 1."""
+    return NormalDist().inv_cdf(q) if 0 < q < 1 else math.copysign(math.inf, q - 0.5)
+
+
+def probability(z: float) -> float:
+    """Φ(z) rounded up, so that it is 0 at minus infinity only."""
+    if z == -math.inf:
+        return 0.0
+    value = 0.5 * math.erfc(-(z + _RELATIVE_ERROR * abs(z)) / math.sqrt(2))
+    return min(1.0, value * (1 + _RELATIVE_ERROR) + 1e-320)
+
+
+def _variances(normals: Array, covariance: Array) -> Array:
+    """a'Σa for each row a, in exact arithmetic where it may be zero."""
+    terms = normals[:, :, None] * covariance * normals[:, None, :]
+    variances: Array = terms.sum(axis=(1, 2))
+    if terms.min(initial=0.0) < 0:
+        for i in np.flatnonzero(variances < _CANCELLATION * np.abs(terms).sum(axis=(1, 2))):
+            a = list(map(Fraction, normals[i]))
+            exact = sum(a[j] * Fraction(s) * a[k] for (j, k), s in np.ndenumerate(covariance))
+            variances[i] = max(float(exact), 0.0)
+    return variances

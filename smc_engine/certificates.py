@@ -1,0 +1,42 @@
+"""Checks an LP oracle's multipliers, so that the oracle itself need not be trusted.
+
+For any multipliers y >= 0 and any x in the polytope, cost(x) >= cost(x) + y @ cuts(x), and the
+right-hand side is an affine function whose minimum over the box is read off its coefficients.
+Bad multipliers give a weak bound, never a wrong one. With a zero cost, a positive bound is a
+Farkas certificate that the polytope is empty.
+"""
+
+import numpy as np
+
+from smc_engine.arrays import Array
+from smc_engine.kernels import kernel
+from smc_engine.oracles.program import Program
+
+EPSILON = 2.0**-52  # twice the unit roundoff
+# Covers every underflow, as long as no variable exceeds LARGEST.
+TINY = 1e-200
+LARGEST = 1e100
+
+
+@kernel
+def dual_bound(program: Program, cost: Array, weight: float, count: int) -> float:
+    """A lower bound of weight * cost over the polytope, from the first `count` multipliers.
+
+    `weight` is 1, or 0 to test a claim of infeasibility. A term passes through at most
+    count + d + 2 roundings, so the computed sum is off by less than that many EPSILON times
+    the sum of the terms' magnitudes.
+    """
+    box, cuts, dimension = program.box, program.cuts, len(program.point)
+    total = magnitude = 0.0
+    for j in range(1 + dimension):
+        coefficient = weight * cost[j]
+        size = abs(coefficient)
+        for i in range(count):
+            term = max(program.multipliers[i], 0.0) * cuts[i, j]
+            coefficient += term
+            size += abs(term)
+        low, high = (box[0, j - 1], box[1, j - 1]) if j else (1.0, 1.0)
+        total += min(coefficient * low, coefficient * high)
+        magnitude += size * max(-low, high)
+    bound = total - ((count + dimension + 4) * EPSILON * magnitude + TINY)
+    return bound if magnitude < np.inf else -np.inf  # a NaN fails the comparison too

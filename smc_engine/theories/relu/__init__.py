@@ -1,0 +1,1 @@
+"""The theory of ReLU networks, on partial assignments of their phases."""
