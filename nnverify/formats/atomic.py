@@ -1,6 +1,7 @@
 """Writes a file whole or not at all."""
 
 import os
+import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -28,9 +29,7 @@ def atomic_writer(path: Path) -> Iterator[IO[bytes]]:
             os.fsync(file.fileno())
         partial.replace(path)
     except OSError as error:
-        blocked = isinstance(error, FileExistsError | NotADirectoryError)
-        cause = "a file stands where its folder should be" if blocked else error.strerror
-        raise InputError(f"{path}: cannot be written: {cause or error}") from None
+        raise _unwritable(path, error) from None
     finally:
         with suppress(OSError):
             partial.unlink()
@@ -40,3 +39,19 @@ def write_atomically(path: Path, content: str | bytes) -> None:
     """Write `content` to `path`, text as UTF-8."""
     with atomic_writer(path) as file:
         file.write(content.encode(errors="replace") if isinstance(content, str) else content)
+
+
+def check_writable(folder: Path) -> None:
+    """Make `folder` and try writing in it, so that a long run does not find out at its end."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=folder, buffering=0) as file:
+            file.write(b"\0")
+    except OSError as error:
+        raise _unwritable(folder, error) from None
+
+
+def _unwritable(path: Path, error: OSError) -> InputError:
+    blocked = isinstance(error, FileExistsError | NotADirectoryError)
+    cause = "a file stands where a folder should be" if blocked else error.strerror
+    return InputError(f"{path}: cannot be written: {cause or error}")

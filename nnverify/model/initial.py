@@ -17,9 +17,18 @@ _SAMPLE = 2048
 @dataclass(frozen=True)
 class InitialSet:
     region: Region
+    box: Array  # (n, 2): its bounding box, within the domain's
     meets_unsafe: bool
     within_goals: bool
     states: Array  # (N, n) that lie in it, an unsafe one among them if it has a float that is
+
+    @property
+    def middle(self) -> Array:
+        """The centre of `box` if it lies in the set, or else a state near that."""
+        centre = self.box.mean(axis=1)
+        if self.region.contains(centre)[0]:
+            return centre
+        return self.states[np.linalg.norm(self.states - centre, axis=1).argmin()]
 
 
 @lru_cache(maxsize=8)
@@ -35,4 +44,6 @@ def initial_set(problem: Problem) -> InitialSet | None:
     points = [*unsafe, *inner_points(region), *([outside_goals] if outside_goals else [])]
     box = np.clip(region.bounds, problem.domain.bounds[:, :1], problem.domain.bounds[:, 1:])
     states = np.vstack([np.array(points, dtype=float), spread_over(box, _SAMPLE)])
-    return InitialSet(region, bool(unsafe), outside_goals is None, states[region.contains(states)])
+    return InitialSet(
+        region, box, bool(unsafe), outside_goals is None, states[region.contains(states)]
+    )
