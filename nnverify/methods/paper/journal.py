@@ -1,0 +1,67 @@
+"""Keeps the answer of every task, so that a run that was killed can replay its way back."""
+
+import hashlib
+from base64 import b64decode, b64encode
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from nnverify.methods.job import Job
+from nnverify.methods.paper.edges import Queries
+from smc_engine.arrays import Array
+
+Task = Callable[[Queries, int, Any], Array]
+"""Takes the queries, a cell and one more argument, and gives a vector."""
+
+_FORMAT = 1
+_STORED = np.dtype("<f8")
+_BUNDLES_A_WORKER = 24  # each bundle of tasks carries the whole problem to its worker
+_LARGEST_BUNDLE = 8
+
+
+class Journal:
+    """A run is deterministic, so its answers so far are all the state that it has.
+
+    Each is filed under a digest of its partition and its arguments. A run that takes another
+    course, as it may on another machine, finds no answer where it would find a wrong one.
+    """
+
+    def __init__(self, job: Job) -> None:
+        self._workers = job.workers
+        state = job.resume.state if job.resume else {}
+        self._answers: dict[str, str] = {}
+        if state.get("format") == _FORMAT:
+            self._answers.update(state["answers"])
+
+    def state(self) -> dict[str, Any]:
+        return {"format": _FORMAT, "answers": dict(self._answers)}
+
+    def answers(
+        self, task: Task, queries: Queries, arguments: Mapping[int, Any]
+    ) -> Iterator[tuple[int, Array]]:
+        """Yield each cell in `arguments` with the task's answer, those on file first."""
+        keys = {cell: _key(task, queries, cell, argument) for cell, argument in arguments.items()}
+        todo = [(cell, arguments[cell]) for cell, key in keys.items() if key not in self._answers]
+        for cell, key in keys.items():
+            if key in self._answers:
+                yield cell, np.frombuffer(b64decode(self._answers[key]), _STORED)
+        share = len(todo) // (_BUNDLES_A_WORKER * self._workers.count)
+        size = min(max(share, 1), _LARGEST_BUNDLE)
+        bundles = [todo[first : first + size] for first in range(0, len(todo), size)]
+        for found in self._workers.map(partial(_run_bundle, task, queries), bundles):
+            for cell, answer in found:
+                self._answers[keys[cell]] = b64encode(answer.astype(_STORED).tobytes()).decode()
+                yield cell, answer
+
+
+def _run_bundle(
+    task: Task, queries: Queries, bundle: Sequence[tuple[int, Any]]
+) -> list[tuple[int, Array]]:
+    return [(cell, task(queries, cell, argument)) for cell, argument in bundle]
+
+
+def _key(task: Task, queries: Queries, cell: int, argument: Any) -> str:
+    name = f"{task.__name__} {queries.nodes.digest} {queries.nodes.steps} {cell} "
+    return hashlib.sha256(name.encode() + np.asarray(argument).tobytes()).hexdigest()[:24]
