@@ -45,7 +45,7 @@ def load_problem(path: str | os.PathLike[str]) -> Problem:
 
 
 def _with_forward_slashes(text: str) -> str:
-    """Keep a pasted Windows path whole: a parser would read the \\n of "my\\net" as a line break."""
+    """Keep a pasted Windows path whole: a parser reads the \\n of "my\\net" as a line break."""
     return _QUOTED_PATH.sub(lambda match: match[1] + _SEPARATOR.sub("/", match[2]), text)
 
 

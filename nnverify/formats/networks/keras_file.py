@@ -114,7 +114,7 @@ class _NamedWeights:
 
 @dataclass(frozen=True)
 class _NumberedWeights:
-    """The layout of Keras 3: the second Dense layer has layers/dense_1/vars/0, whatever its name."""
+    """The layout of Keras 3: the second Dense layer is layers/dense_1, whatever its name."""
 
     datasets: dict[str, h5py.Dataset]
     prefix: str = ""

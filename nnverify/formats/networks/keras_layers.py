@@ -175,7 +175,7 @@ _LAYERS: dict[str, Callable[[Tensor, Config, Arrays], Tensor]] = {
     "InputLayer": _unchanged,
     "LeakyReLU": _leaky_relu,
     "Normalization": _normalization,
-    "PReLU": lambda x, config, arrays: layers.leaky_relu(x, Tensor(*_counted(arrays, 1))),
+    "PReLU": lambda x, config, arrays: layers.leaky_relu(x, Tensor(_counted(arrays, 1)[0])),
     "Permute": lambda x, config, arrays: x.transposed((0, *config["dims"])),
     "ReLU": _relu,
     "Rescaling": _rescaling,

@@ -113,7 +113,9 @@ def _forces_training(tree: object) -> bool:
 def _run_layer(layer: Spec, weights: Weights, inputs: list[Tensor]) -> Tensor:
     kind = layer["class_name"]
     with located(f"layer {layer['config']['name']!r} ({kind})"), parsing("layer"):
-        if not (layer.get("module") or "keras").startswith(("keras", "tf_keras", "tensorflow")):
+        # Keras 3 gives a user's class its own module, or none and a registered name.
+        home = layer.get("module") or ("" if layer.get("registered_name") else "keras")
+        if not home.startswith(("keras", "tf_keras", "tensorflow")):
             raise InputError("it is of a class of your own, whose code is not in the file")
         if kind in _MODELS:
             (x,) = inputs

@@ -35,7 +35,8 @@ def leaky_relu(x: Tensor, slope: Tensor) -> Tensor:
 
 def clip(x: Tensor, low: ArrayLike, high: ArrayLike) -> Tensor:
     """min(max(x, low), high), for limits that may be infinite and may differ by entry."""
-    low = np.minimum(low, high)
+    high = np.asarray(high, dtype=np.float64)
+    low = np.minimum(np.asarray(low, dtype=np.float64), high)
     if np.isnan(low).any() or np.isposinf(low).any() or np.isneginf(high).any():
         raise InputError("a limit is NaN, or infinite on the wrong side")
     x = x.broadcast(np.shape(low))
@@ -45,7 +46,7 @@ def clip(x: Tensor, low: ArrayLike, high: ArrayLike) -> Tensor:
         return x
     require_size((4 * x.size, x.size))
     limits = np.stack([np.broadcast_to(limit, x.shape).ravel() for limit in (low, high)], axis=1)
-    network = clipped(Network([np.eye(x.size)], [np.zeros(x.size)]), limits.astype(np.float64))
+    network = clipped(Network([np.eye(x.size)], [np.zeros(x.size)]), limits)
     hidden = dense(x.reshaped((-1,)), network.weights[0], network.biases[0]).relu()
     return dense(hidden, network.weights[1], network.biases[1]).reshaped(x.shape)
 
@@ -120,7 +121,9 @@ def convolution(
                 slice(at * dilation, at * dilation + (count - 1) * stride + 1, stride)
                 for at, dilation, count, stride in zip(tap, dilations, space, strides, strict=True)
             ]
-            patches = images[(..., *window)].reshape(*total.shape[:3], kernel.shape[1], -1)
+            patches = images[(slice(None),) * 3 + tuple(window)].reshape(
+                *total.shape[:3], kernel.shape[1], -1
+            )
             total += grouped[(..., *tap)] @ patches
         return total.reshape(len(stack), x.shape[0], len(kernel), *space)
 

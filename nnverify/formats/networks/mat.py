@@ -35,8 +35,8 @@ def trace(path: Path, output: str | int | None) -> Tensor:
         scaling = [name for name in variables if _SCALING.search(name)]
         if scaling:
             raise InputError(
-                f"the variables {', '.join(scaling)} suggest a scaling, but the format does not say "
-                "how it applies; fold it into the weights, or remove them"
+                f"the variables {', '.join(scaling)} suggest a scaling, but the format does not "
+                "say how it applies; fold it into the weights, or remove them"
             )
         weights, biases = _cells(variables, _WEIGHTS), _cells(variables, _BIASES)
         return trace_stack(weights, biases, _activations(variables))

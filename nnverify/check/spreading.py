@@ -1,0 +1,62 @@
+"""Solves a query, and cuts a hard one into parts for several workers."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from nnverify.check.relaxation import Query
+from nnverify.parallel import Workers
+from smc_engine.network import Network
+from smc_engine.outcome import TIME_LIMIT, Outcome, Status
+
+ALONE_SECONDS = 3.0  # most queries end sooner than worker processes start
+_FEWEST_PARTS = 32  # parts differ widely in cost, and a cluster's size is not known here
+_PARTS_PER_WORKER = 8
+_MAX_CUT_INPUTS = 16  # with more inputs free, half of a box is as hard as the whole
+
+
+def solve(
+    network: Network, query: Query, oracle: str, deadline: float, workers: Workers | None
+) -> Outcome:
+    """Decide the query. It is unsat only if every part is."""
+    free = np.count_nonzero(query.box[:, 0] < query.box[:, 1])
+    if workers is None or workers.count == 1 or not 0 < free <= _MAX_CUT_INPUTS:
+        return query.solve(network, oracle, deadline)
+    outcome = query.solve(network, oracle, min(deadline, time.perf_counter() + ALONE_SECONDS))
+    if outcome.reason != TIME_LIMIT or time.perf_counter() >= deadline:
+        return outcome
+    parts = [query]
+    while len(parts) < max(_FEWEST_PARTS, _PARTS_PER_WORKER * workers.count):
+        parts += _halves(network, parts.pop(0))
+    # Only the wall clock means the same in another process.
+    end = time.time() + (deadline - time.perf_counter())
+    statistics, result = outcome.statistics, Outcome(Status.UNSAT)
+    for outcome in workers.map(partial(_solve_part, network, oracle, end), parts):
+        statistics += outcome.statistics
+        if outcome.status is not Status.UNSAT:
+            result = outcome
+        if outcome.status is Status.SAT or outcome.reason == TIME_LIMIT:
+            break
+    return replace(result, statistics=statistics)
+
+
+def _solve_part(network: Network, oracle: str, end: float, query: Query) -> Outcome:
+    return query.solve(network, oracle, time.perf_counter() + (end - time.time()))
+
+
+def _halves(network: Network, query: Query) -> list[Query]:
+    """Cut the box across the input along which the outputs change most."""
+    low, high = query.box.T
+    samples = np.random.default_rng(0).uniform(low, high, (16, len(low)))
+    changes = [
+        np.abs(network(np.where(axis, high, samples)) - network(np.where(axis, low, samples))).sum()
+        for axis in np.eye(len(low), dtype=bool)
+    ]
+    axis = int(np.argmax(changes if any(changes) else high - low))
+    lower, upper = query.box.copy(), query.box.copy()
+    lower[axis, 1] = upper[axis, 0] = np.clip(query.box[axis].mean(), low[axis], high[axis])
+    return [replace(query, box=lower), replace(query, box=upper)]

@@ -1,0 +1,194 @@
+"""Keras files in the layouts of Keras 2 and 3, against the layers written out in numpy."""
+
+import io
+import json
+import zipfile
+
+import h5py
+import numpy as np
+import pytest
+
+from nnverify.formats.networks import load_network
+from smc_engine.errors import InputError
+
+RNG = np.random.default_rng(1)
+X = RNG.normal(size=(30, 3)) * 2
+FIRST = [RNG.normal(size=(3, 3)), RNG.normal(size=3)]
+SECOND = [RNG.normal(size=(3, 3)), RNG.normal(size=3)]
+NORM = [*RNG.normal(size=(3, 3)), RNG.uniform(1, 2, 3)]
+HIDDEN = X @ FIRST[0] + FIRST[1]
+
+
+def layer(kind, name, inbound=None, **config):
+    return {"class_name": kind, "config": {"name": name, **config}, "inbound_nodes": inbound or []}
+
+
+def dense(name, activation="linear", **rest):
+    return layer("Dense", name, units=3, activation=activation, **rest)
+
+
+def sequential(*layers):
+    start = layer("InputLayer", "input", batch_shape=[None, 3])
+    return layer("Sequential", "model", layers=[start, *layers])
+
+
+def save_h5(path, model, weights, whole=True):
+    with h5py.File(path, "w") as file:
+        group = file.create_group("model_weights") if whole else file
+        group.attrs["layer_names"] = list(weights)
+        for name, arrays in weights.items():
+            names = [f"{name}/{letter}:0" for letter, _ in zip("zyxw", arrays, strict=False)]
+            group.create_group(name).attrs["weight_names"] = names
+            for key, array in zip(names, arrays, strict=True):
+                group[name][key] = array
+        if whole:
+            file.attrs["model_config"] = json.dumps(model)
+    return path
+
+
+def save_keras(path, model, weights, separator="/"):
+    buffer = io.BytesIO()
+    with h5py.File(buffer, "w") as file:
+        for name, arrays in weights.items():
+            for index, array in enumerate(arrays):
+                file[f"layers{separator}{name}/vars/{index}"] = array
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr("config.json", json.dumps(model))
+        archive.writestr("model.weights.h5", buffer.getvalue())
+    return path
+
+
+AFTER_DENSE = [
+    (layer("Activation", "a", activation="relu"), [], np.maximum(HIDDEN, 0)),
+    (layer("Activation", "a", activation="relu6"), [], np.clip(HIDDEN, 0, 6)),
+    (layer("Activation", "a", activation="leaky_relu"), [], np.maximum(HIDDEN, 0.2 * HIDDEN)),
+    (layer("LeakyReLU", "a", alpha=0.3), [], np.maximum(HIDDEN, 0.3 * HIDDEN)),
+    (
+        layer("ReLU", "a", max_value=1.5, negative_slope=0.1, threshold=0.0),
+        [],
+        np.where(HIDDEN > 0, np.minimum(HIDDEN, 1.5), 0.1 * HIDDEN),
+    ),
+    (layer("PReLU", "a"), NORM[:1], np.where(HIDDEN > 0, HIDDEN, NORM[0] * HIDDEN)),
+    (layer("Dropout", "a", rate=0.5), [], HIDDEN),
+    (layer("Rescaling", "a", scale=2.0, offset=-1.0), [], 2 * HIDDEN - 1),
+    (layer("Normalization", "a", axis=[-1]), [*NORM[2:], 9], (HIDDEN - NORM[2]) / NORM[3] ** 0.5),
+    (dense("a", use_bias=False), SECOND[:1], HIDDEN @ SECOND[0]),
+    (
+        layer("BatchNormalization", "a", axis=[1], epsilon=0.001),
+        NORM,
+        NORM[0] * (HIDDEN - NORM[2]) / np.sqrt(NORM[3] + 0.001) + NORM[1],
+    ),
+    (
+        layer("BatchNormalization", "a", axis=-1, epsilon=0.001, scale=False),
+        NORM[1:],
+        (HIDDEN - NORM[2]) / np.sqrt(NORM[3] + 0.001) + NORM[1],
+    ),
+]
+
+
+@pytest.mark.parametrize(("last", "arrays", "expected"), AFTER_DENSE)
+def test_layers(tmp_path, last, arrays, expected):
+    path = save_h5(tmp_path / "m.h5", sequential(dense("d"), last), {"d": FIRST, "a": arrays})
+    np.testing.assert_allclose(load_network(path)(X), expected, atol=1e-12)
+
+
+def test_a_convolution_with_channels_last(tmp_path):
+    kernel = RNG.normal(size=(2, 1, 2))
+    options = {"filters": 2, "strides": [1], "dilation_rate": [1], "use_bias": False}
+    model = sequential(
+        layer("Reshape", "r", target_shape=[3, 1]),
+        layer("Conv1D", "c", padding="same", **options),
+        layer("Flatten", "f"),
+    )
+    expected = (
+        X[:, :, None] * kernel[0] + np.pad(X[:, 1:], [(0, 0), (0, 1)])[:, :, None] * kernel[1]
+    )
+    network = load_network(save_h5(tmp_path / "m.h5", model, {"c": [kernel]}))
+    np.testing.assert_allclose(network(X), expected.reshape(-1, 6), atol=1e-12)
+
+
+TWO_LAYERS = np.maximum(HIDDEN, 0) @ SECOND[0] + SECOND[1]
+
+
+@pytest.mark.parametrize("separator", ["/", "\\"])
+def test_keras_3_numbers_its_layers_whatever_their_names(tmp_path, separator):
+    model = sequential(dense("dense_1", "relu"), dense("dense"))
+    path = save_keras(tmp_path / "m.keras", model, {"dense": FIRST, "dense_1": SECOND}, separator)
+    np.testing.assert_allclose(load_network(path)(X), TWO_LAYERS)
+
+
+def test_weights_need_their_json(tmp_path):
+    path = save_h5(tmp_path / "m.h5", None, {"a": FIRST, "b": SECOND}, whole=False)
+    with pytest.raises(InputError, match=r"m\.json is missing"):
+        load_network(path)
+    model = sequential(dense("a", "relu"), dense("b"))
+    path.with_suffix(".json").write_text(json.dumps(model), encoding="utf-16")
+    np.testing.assert_allclose(load_network(path)(X), TWO_LAYERS)
+
+
+def inbound_2(*names, **options):
+    return [[[name, 0, 0, options] for name in names]]
+
+
+def inbound_3(*names, **options):
+    tensors = [{"config": {"shape": [None, 3], "keras_history": [name, 0, 0]}} for name in names]
+    return [{"args": [tensors], "kwargs": options}]
+
+
+def functional(inbound, **options):
+    layers = [
+        layer("InputLayer", "x", batch_input_shape=[None, 3]),
+        dense("hidden", "relu", inbound=inbound("x", **options)),
+        dense("value", "tanh", inbound=inbound("hidden")),
+        layer("Subtract", "action", inbound("x", "hidden")),
+    ]
+    outputs = [["value", 0, 0], ["action", 0, 0]]
+    return layer(
+        "Functional", "m", layers=layers, input_layers=[["x", 0, 0]], output_layers=outputs
+    )
+
+
+@pytest.mark.parametrize("inbound", [inbound_2, inbound_3])
+def test_a_functional_model_with_a_skip_and_two_outputs(tmp_path, inbound):
+    path = save_h5(tmp_path / "m.h5", functional(inbound), {"hidden": FIRST, "value": SECOND})
+    np.testing.assert_allclose(load_network(path, "action")(X), X - np.maximum(HIDDEN, 0))
+    with pytest.raises(InputError, match="'value', 'action'"):
+        load_network(path)
+    save_h5(path, functional(inbound, training=True), {"hidden": FIRST})
+    with pytest.raises(InputError, match="training=True"):
+        load_network(path, "action")
+
+
+@pytest.mark.parametrize(
+    ("last", "message"),
+    [
+        (layer("Activation", "a", activation="tanh"), r"'a' \(Activation\).*'tanh'"),
+        (layer("Lambda", "a"), "Lambda is not supported"),
+        (layer("ReLU", "a", threshold=1.0), "threshold"),
+        (layer("ReLU", "a", dtype="mixed_float16"), "mixed_float16"),
+        (layer("ReLU", "a") | {"module": "my_layers"}, "class of your own"),
+        (layer("ReLU", "a") | {"module": None, "registered_name": "ReLU"}, "class of your own"),
+        (dense("a"), "needs 2 arrays of weights, but the file has 0"),
+    ],
+)
+def test_refusals(tmp_path, last, message):
+    with pytest.raises(InputError, match=message):
+        load_network(save_h5(tmp_path / "m.h5", sequential(dense("d"), last), {"d": FIRST}))
+
+
+@pytest.mark.parametrize("how", ["link", "storage", "size"])
+def test_weights_in_other_files_and_absurd_sizes_are_refused(tmp_path, how):
+    path = save_h5(tmp_path / "m.h5", sequential(dense("d")), {"d": FIRST})
+    other = save_h5(tmp_path / "other.h5", sequential(dense("d")), {"d": FIRST})
+    with h5py.File(path, "r+") as file:
+        name = "model_weights/d/d/z:0"
+        del file[name]
+        if how == "link":
+            file[name] = h5py.ExternalLink(str(other), name)
+        elif how == "storage":
+            file.create_dataset(name, (3, 3), "f8", external=[(str(other), 0, 72)])
+        else:
+            file.create_dataset(name, (10**6, 10**6), "f8", chunks=(10, 10))
+    message = {"link": "no weights named", "storage": "another file", "size": "too large"}[how]
+    with pytest.raises(InputError, match=message):
+        load_network(path)
