@@ -1,0 +1,131 @@
+"""Plots that set the bounds beside simulation: by horizon, and as sample trajectories."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
+
+from nnverify.model.result import Interval, Result
+from nnverify.model.simulation import CONFIDENCE, Simulation, failures_by_step, trajectories
+from nnverify.report import style
+from nnverify.report.planes import plane_of, state_or_focus
+from nnverify.report.scene import draw_scene
+from smc_engine.arrays import Array, checked_count
+
+MOST_SIMULATED_STEPS = 2_000
+_MOST_HORIZONS = 21
+_SIMULATION_BUDGET = 100_000  # runs times steps
+
+
+def shown_horizons(result: Result) -> list[int]:
+    """Every horizon from 0, or of a long run an even selection with the last among them."""
+    return np.unique(np.linspace(0, result.horizon, _MOST_HORIZONS).round()).astype(int).tolist()
+
+
+def bounds_from(result: Result, state: ArrayLike | None, horizon: int) -> Interval:
+    """The bounds at `state`. For None, those of the initial set, or else of the state in focus."""
+    if state is None and (bounds := result.initial_bounds(horizon)):
+        return bounds
+    start = [state_or_focus(result, state, "state")]
+    return Interval(float(result.lower(start, horizon)[0]), float(result.upper(start, horizon)[0]))
+
+
+def plot_horizon(
+    result: Result,
+    ax: Axes | None = None,
+    *,
+    state: ArrayLike | None = None,
+    runs: int | None = None,
+    seed: int = 0,
+) -> Axes:
+    """Plot both bounds against the horizon, beside simulation.
+
+    By default they are those of the initial set, and the runs start from its worst state.
+    """
+    horizons = np.array(shown_horizons(result))
+    lower, upper = np.transpose([bounds_from(result, state, int(k)) for k in horizons])
+    simulations = _simulate(result, state_or_focus(result, state, "state"), runs, seed)
+    threshold = result.problem.threshold
+    ax = style.axes_or_new(ax)
+    floor = _scale_probabilities(ax, threshold, [lower[-1], upper[-1], 0.3 / simulations[0].runs])
+    # Zero has no place on the scale: such values run out below the frame.
+    lower, upper = np.maximum(lower, floor / 100), np.maximum(upper, floor / 100)
+    ax.fill_between(horizons, lower, upper, color=style.SKY, alpha=0.2, linewidth=0)
+    handles: list[Artist] = [
+        *ax.plot(horizons, upper, "v-", color=style.VERMILION, ms=4, label="upper bound"),
+        *ax.plot(horizons, lower, "^-", color=style.BLUE, ms=4, label="lower bound"),
+        _draw_simulation(ax, horizons[horizons < len(simulations)], simulations, floor),
+        ax.axhline(threshold, color=style.INK, ls="--", lw=1, label=f"threshold {threshold:g}"),
+    ]
+    ax.set_xlabel("horizon (steps)")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    style.legend_below(ax, handles, columns=2)
+    return ax
+
+
+def _simulate(result: Result, start: Array, runs: int | None, seed: int) -> list[Simulation]:
+    steps = min(result.horizon, MOST_SIMULATED_STEPS)
+    if runs is None:
+        runs = int(np.clip(round(_SIMULATION_BUDGET / max(steps, 1), -3), 500, 10_000))
+    counts = failures_by_step(result.problem, start, runs, seed, steps)
+    return [Simulation(runs, failures) for failures in counts.tolist()]
+
+
+def _scale_probabilities(ax: Axes, threshold: float, values: list[float]) -> float:
+    """Give the vertical axis a logarithmic scale that shows `values`, and return its low end."""
+    least = min(value for value in (threshold, *values) if value > 0)
+    floor = max(least / 3, 1e-4 * style.scale_floor(threshold))
+    ax.set(yscale="log", ylim=(floor, 1.6), ylabel="probability of failure")
+    style.mark_decades(ax.yaxis, floor, 1)
+    ax.grid(axis="y", color=style.PALE)
+    ax.set_axisbelow(True)
+    return floor
+
+
+def _draw_simulation(ax: Axes, horizons: Array, by_step: list[Simulation], floor: float) -> Artist:
+    shown = [by_step[k] for k in horizons]
+    low, high = np.maximum(np.transpose([each.interval for each in shown]), floor / 100)
+    ax.vlines(horizons, low, high, color=style.INK, linewidth=1, alpha=0.55)
+    label = f"{shown[0].runs:,} runs, {CONFIDENCE:.0%} interval"
+    estimates = [each.probability or np.nan for each in shown]
+    return ax.plot(horizons, estimates, "o", color=style.INK, mfc="white", ms=4, label=label)[0]
+
+
+def plot_trajectories(
+    result: Result,
+    ax: Axes | None = None,
+    *,
+    state: ArrayLike | None = None,
+    runs: int = 40,
+    seed: int = 0,
+    axes: Sequence[int] | None = None,
+) -> Axes:
+    """Draw simulated runs from `state`, by default the worst initial state.
+
+    They are projected on the two `axes`, and the shapes are sliced through the state.
+    """
+    start = state_or_focus(result, state, "state")
+    plane, steps = plane_of(result, axes, start), min(result.horizon, MOST_SIMULATED_STEPS)
+    count, seed = checked_count(runs, "runs", 1), checked_count(seed, "seed", 0)
+    states, failed = trajectories(result.problem, start, count, seed, steps)
+    ax = style.axes_or_new(ax)
+    handles, paths = draw_scene(ax, plane), states[..., list(plane.axes)]
+    if plane.is_line:  # time runs up the strip
+        paths = np.dstack([paths, np.tile(np.linspace(0, 1, steps + 1), (count, 1))])
+        ax.set(ylabel="step", yticks=[0, 1], yticklabels=["0", str(steps)])
+    groups = [("pass", paths[~failed], style.BLUE), ("fail", paths[failed], style.VERMILION)]
+    for outcome, group, colour in groups:
+        lines = LineCollection(list(group), colors=colour, linewidths=0.8, alpha=0.5, zorder=4)
+        ax.add_collection(lines, autolim=False)
+        marker, label = "." if outcome == "pass" else "x", f"{len(group)} of {count} {outcome}"
+        handles += ax.plot(*group[:, -1].T, marker, color=colour, ms=5, label=label, zorder=5)
+    handles += ax.plot(*paths[0, :1].T, "*", c=style.ORANGE, mec=style.INK, ms=11, zorder=6)
+    handles[-1].set_label("start")
+    style.legend_below(ax, handles)
+    return ax
