@@ -1,0 +1,62 @@
+"""Keeps a run's progress in a folder, and finds it again."""
+
+import logging
+import math
+import time
+from dataclasses import asdict, replace
+from pathlib import Path
+
+from nnverify.formats.atomic import check_writable
+from nnverify.formats.saved import holds_result, load_result, save_result
+from nnverify.formats.stored_problem import fingerprint
+from nnverify.methods.job import Job
+from nnverify.model.result import Result
+from smc_engine.errors import InputError
+
+_LEAST_SECONDS_APART = 1.0
+_WORK_PER_SAVE = 10  # saving takes at most about a tenth of the run
+
+_log = logging.getLogger("nnverify")
+
+
+class Checkpoints:
+    """The results of one job in one folder."""
+
+    def __init__(self, folder: Path) -> None:
+        check_writable(folder)
+        self._folder = folder
+        self._due = -math.inf
+
+    def earlier(self, job: Job) -> Result | None:
+        """Return the folder's result if it is of this very job. Only the time limit may differ."""
+        if not holds_result(self._folder):
+            return None
+        try:
+            result = load_result(self._folder)
+        except InputError as error:
+            raise InputError(f"{error}. Remove it, or choose another folder") from None
+        settings = asdict(job.settings)
+        changed = [key for key, value in settings.items() if result.settings.get(key) != value]
+        changed = [f"the setting {key}" for key in changed if key != "time_limit"]
+        if fingerprint(result.problem) != fingerprint(job.problem):
+            changed = ["the problem or its controller"]
+        if changed:
+            _log.warning(
+                "The inputs have changed (%s): starting afresh, to replace the result in %s.",
+                ", ".join(changed),
+                self._folder,
+            )
+            return None
+        return replace(result, problem=job.problem)
+
+    def offer(self, result: Result) -> None:
+        """Save a result in mid-run, if one is due. A failure to save does not end the run."""
+        started = time.monotonic()
+        if started < self._due or result.finished:
+            return
+        try:
+            save_result(result, self._folder)
+        except InputError as error:
+            _log.warning("Progress was not saved: %s", error)
+        now = time.monotonic()
+        self._due = now + max(_LEAST_SECONDS_APART, _WORK_PER_SAVE * (now - started))

@@ -1,0 +1,68 @@
+"""`nnverify query`."""
+
+import json
+import math
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from nnverify.cli import options
+from nnverify.cli.progress import announcing_compilation
+
+if TYPE_CHECKING:
+    from nnverify.step.answer import Answer
+
+
+def query(
+    problem_file: options.ProblemFile,
+    source: Annotated[str, Option(metavar="SHAPE", help=f"From: {options.SHAPE_NOTATION}.")],
+    target: Annotated[str, Option(metavar="SHAPE", help="To, in the same notation.")],
+    q: Annotated[
+        float | None, Option("--q", metavar="Q", help="Decide the instance at this probability.")
+    ] = None,
+    precision: Annotated[
+        float, Option(metavar="P", help="Without --q: how far the bound may be above its best.")
+    ] = 1e-3,
+    step: Annotated[int, Option(metavar="T", help="The step whose noise applies.")] = 0,
+    theory: Annotated[
+        str, Option(metavar="facets|mass", help="mass: the exact probability of a box target.")
+    ] = "facets",
+    oracle: options.Oracle = "dense",
+    conflicts: Annotated[
+        str | None, Option(metavar="iis|prefix|trivial", help="The kind of conflict clause.")
+    ] = None,
+    time_limit: options.TimeLimit = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Decide one SNN-SMC instance, or bound the transition probability."""
+    from nnverify.formats.problem_file import load_problem
+    from nnverify.model.wording import upper_text
+    from nnverify.step.transition import solve_transition, transition_bound
+
+    problem = load_problem(problem_file)
+    cells = options.parse_shape(source, "--source"), options.parse_shape(target, "--target")
+    how: dict[str, Any] = {"step": step, "theory": theory, "oracle": oracle}
+    how |= {"time_limit": time_limit} | ({"conflicts": conflicts} if conflicts else {})
+    with announcing_compilation():
+        if q is not None:
+            _print_answer(solve_transition(problem, *cells, q, **how), as_json)
+            return
+        bound = transition_bound(problem, *cells, precision=precision, **how)
+    digits = max(4, 2 - math.floor(math.log10(precision)))
+    print(json.dumps({"format": 1, "bound": bound}) if as_json else upper_text(bound, digits))
+
+
+def _print_answer(answer: "Answer", as_json: bool) -> None:
+    from nnverify.model.wording import state_text
+
+    if as_json:
+        state = None if answer.state is None else answer.state.tolist()
+        found = {"status": answer.status, "state": state, "reason": answer.reason}
+        print(json.dumps({"format": 1, **found, "statistics": asdict(answer.statistics)}))
+        return
+    print(answer.status)
+    if answer.state is not None:
+        print(f"witness: {state_text(answer.state)}")
+    if answer.reason:
+        print(f"reason: {answer.reason}")

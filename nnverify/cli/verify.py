@@ -1,0 +1,131 @@
+"""`nnverify verify`."""
+
+import json
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Exit, Option
+
+from nnverify.cli import options
+from nnverify.cli.progress import announcing_compilation, note, showing_progress
+
+if TYPE_CHECKING:
+    from nnverify.checkpoint import Checkpoints
+    from nnverify.methods.job import Job
+    from nnverify.model.result import Result
+
+_INTERRUPTED = "it was interrupted"
+
+
+def verify(
+    problem_file: options.ProblemFile,
+    out: Annotated[
+        Path | None,
+        Option(metavar="DIR", help="Save the result and a report here; take up an earlier run."),
+    ] = None,
+    as_json: options.AsJson = False,
+    check: Annotated[
+        bool, Option("--check", help="Exit with status 1 unless the property holds.")
+    ] = False,
+    method: Annotated[str, Option(metavar="coupled|paper|imc", help="The bound.")] = "coupled",
+    horizon: options.Horizon = None,
+    tolerance: Annotated[
+        float | None, Option(metavar="GAP", help="Refine until the bounds are this close.")
+    ] = None,
+    time_limit: options.TimeLimit = None,
+    memory_limit: Annotated[
+        float | None, Option(metavar="GIB", help="Memory for the method's arrays. Default: 3.")
+    ] = None,
+    cells: Annotated[int | None, Option(metavar="N", help="A fixed grid, N cells an axis.")] = None,
+    workers: options.WorkerCount = None,
+    scheduler: options.Scheduler = None,
+    oracle: options.Oracle = "dense",
+    merge: Annotated[bool, Option(help="The paper's method: merge targets.")] = True,
+    normalize: Annotated[bool, Option(help="The paper's method: normalise rows.")] = True,
+    refine: Annotated[bool, Option(help="The paper's method: split cells.")] = True,
+) -> None:
+    """Bound the probability of failure from every state."""
+    from nnverify.api import checked_settings
+    from nnverify.formats.problem_file import load_problem
+    from nnverify.methods.job import Job
+    from nnverify.parallel import Workers
+
+    problem = load_problem(problem_file)
+    settings = checked_settings(
+        problem,
+        method=method,
+        horizon=horizon,
+        tolerance=tolerance,
+        time_limit=time_limit,
+        memory_limit=memory_limit,
+        oracle=oracle,
+        cells=cells,
+        merge=merge,
+        normalize=normalize,
+        refine=refine,
+    )
+    with Workers(options.means(workers, scheduler)) as means:
+        result = run_and_report(Job(problem, settings, means), out, as_json=as_json)
+    if check and result.verdict != "holds":
+        raise Exit(1)
+
+
+def run_and_report(
+    job: "Job", out: Path | None, *, as_json: bool = False, resume: bool = True
+) -> "Result":
+    """Run `job`, print its answer and write it into `out`; on Ctrl-C, the best so far."""
+    from nnverify.checkpoint import Checkpoints
+    from nnverify.formats.saved import summary
+
+    checkpoints = None if out is None else Checkpoints(out)
+    earlier = checkpoints.earlier(job) if checkpoints and resume else None
+    if earlier and earlier.finished:
+        note(f"{out} already holds the finished result of this run.")
+        result = earlier
+    else:
+        if earlier:
+            note(f"Resuming the run saved in {out}.")
+        result = _run(replace(job, resume=earlier), checkpoints)
+    print(json.dumps(summary(result), indent=1) if as_json else _described(result), flush=True)
+    if out is not None:
+        from nnverify.report import write_report
+
+        result.save(out)
+        note(f"The report is {write_report(result, out)}")
+    if result.stopped == _INTERRUPTED:
+        raise Exit(130)
+    return result
+
+
+def _run(job: "Job", checkpoints: "Checkpoints | None") -> "Result":
+    from nnverify.api import improve
+
+    best = job.resume or job.result(())
+    try:
+        with announcing_compilation(), showing_progress() as progress:
+            for best in improve(replace(job, progress=progress)):
+                if checkpoints:
+                    checkpoints.offer(best)
+    except KeyboardInterrupt:
+        advice = "run the same command again to go on" if checkpoints else "let it run to its end"
+        return replace(best, finished=False, stopped=_INTERRUPTED, advice=advice)
+    return best
+
+
+def _described(result: "Result") -> str:
+    from nnverify.model import wording
+
+    problem, (safe, unsafe, undecided) = result.problem, wording.share_texts(result)
+    lines = [f"Verdict: {result.verdict or 'none'}", wording.verdict_sentence(result)]
+    if result.verdict == "fails" and (state := result.worst_state) is not None:
+        lines.append(f"It fails from the initial state {wording.state_text(state)}.")
+    lines += [
+        f"Of the safe set, {safe} is proven ({problem.threshold}, {result.horizon})-safe, "
+        f"{unsafe} is proven unsafe and {undecided} is undecided.",
+        f"Method {result.method}, {result.cells:,} cells, {result.seconds:.1f} s. "
+        f"It stopped because {result.stopped}.",
+    ]
+    if result.advice:
+        lines.append(f"For tighter bounds, {result.advice}.")
+    return "\n".join(lines)

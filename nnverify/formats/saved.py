@@ -1,0 +1,144 @@
+"""Saved results: `result.json`, and the `.npz` file that it names.
+
+The arrays go down first, under a new name, and replacing `result.json` commits them. So whenever
+the writer is stopped, the folder holds the earlier result or the new one, whole.
+"""
+
+import json
+import re
+import uuid
+import zipfile
+import zlib
+from contextlib import suppress
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nnverify.formats.atomic import PARTIAL_SUFFIX, atomic_writer, write_atomically
+from nnverify.formats.stored_problem import restore_problem, store_problem
+from nnverify.model.bounds import Bounds
+from nnverify.model.cell_bounds import CellBounds
+from nnverify.model.grid_bounds import GridBounds
+from nnverify.model.result import Result
+from smc_engine.errors import InputError
+from smc_engine.text import read_text
+
+MANIFEST = "result.json"
+FORMAT = 1
+
+_MARK = "nnverify result"
+_ARRAYS = re.compile(r"arrays-[0-9a-f]{12}\.npz")
+_KINDS: dict[str, type[Bounds]] = {bounds.kind: bounds for bounds in (GridBounds, CellBounds)}
+_PLAIN_FIELDS = ("method", "horizon", "cells", "seconds", "finished", "stopped", "advice")
+
+
+def summary(result: Result) -> dict[str, Any]:
+    """Return the answers as JSON: what `--json` prints, and what `result.json` opens with."""
+    initial, worst = result.initial_bounds(), result.worst_state
+    return {
+        "format": FORMAT,
+        "name": result.problem.name,
+        "kind": result.problem.kind,
+        "threshold": result.problem.threshold,
+        "verdict": result.verdict,
+        "initial": initial and initial._asdict(),
+        "worst_state": None if worst is None else worst.tolist(),
+        "shares": result.shares._asdict(),
+        **{field: getattr(result, field) for field in _PLAIN_FIELDS},
+        "settings": result.settings,
+    }
+
+
+def save_result(result: Result, folder: str | PathLike[str]) -> None:
+    """Write `result` into `folder`, in place of any earlier one."""
+    path = Path(folder) / MANIFEST
+    if holds_result(path.parent):
+        _read_manifest(path)  # refuses to write over a file that is not ours to replace
+    problem, arrays = store_problem(result.problem)
+    for index, bounds in enumerate(result.bounds):
+        arrays |= {f"bounds.{index}.{name}": array for name, array in bounds.to_arrays().items()}
+    name = f"arrays-{uuid.uuid4().hex[:12]}.npz"
+    manifest = {
+        "type": _MARK,
+        **summary(result),
+        "arrays": name,
+        "bounds": [bounds.kind for bounds in result.bounds],
+        "problem": problem,
+        "state": result.state,
+    }
+    text = json.dumps(manifest, indent=1)
+    with atomic_writer(path.parent / name) as file:
+        np.savez(file, **arrays)  # type: ignore[arg-type]
+    try:
+        write_atomically(path, text)
+    except InputError:
+        with suppress(OSError):
+            (path.parent / name).unlink()
+        raise
+    _tidy(path.parent, keep=name)
+
+
+def holds_result(folder: Path) -> bool:
+    with suppress(OSError):
+        return (folder / MANIFEST).exists()
+    return False
+
+
+def load_result(folder: str | PathLike[str]) -> Result:
+    """Read a result that `Result.save` or `nnverify verify --out` wrote into `folder`."""
+    path = Path(folder) / MANIFEST
+    manifest = _read_manifest(path)
+    try:
+        arrays = _read_arrays(path.parent, manifest["arrays"])
+        return Result(
+            restore_problem(manifest["problem"], arrays),
+            bounds=tuple(
+                _KINDS[kind].from_arrays(_under(f"bounds.{index}.", arrays))
+                for index, kind in enumerate(manifest["bounds"])
+            ),
+            **{field: manifest[field] for field in (*_PLAIN_FIELDS, "settings", "state")},
+        )
+    except KeyError as error:
+        raise InputError(f"{path}: the saved result is damaged: {error} is missing") from None
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{path}: the saved result is damaged: {error}") from None
+
+
+def _read_manifest(path: Path) -> dict[str, Any]:
+    try:
+        manifest = json.loads(read_text(path))
+    except (json.JSONDecodeError, RecursionError):
+        manifest = None
+    if not isinstance(manifest, dict) or manifest.get("type") != _MARK:
+        raise InputError(f"{path}: is damaged, or is not a saved result; it was left as it is")
+    if manifest.get("format") != FORMAT:
+        raise InputError(
+            f"{path}: format: is {manifest.get('format')!r}, but this release reads format "
+            f"{FORMAT}; upgrade nnverify"
+        )
+    return manifest
+
+
+def _read_arrays(folder: Path, name: str) -> dict[str, Any]:
+    if not _ARRAYS.fullmatch(name):
+        raise ValueError(f"arrays: {name!r} is not the name of an array file")
+    try:
+        with (folder / name).open("rb") as file, np.load(file, allow_pickle=False) as archive:
+            return dict(archive)
+    except (OSError, EOFError, ValueError, zipfile.BadZipFile, zlib.error) as error:
+        raise ValueError(f"{name}: {getattr(error, 'strerror', None) or error}") from None
+
+
+def _under(prefix: str, arrays: dict[str, Any]) -> dict[str, Any]:
+    return {key.removeprefix(prefix): a for key, a in arrays.items() if key.startswith(prefix)}
+
+
+def _tidy(folder: Path, keep: str) -> None:
+    """Remove the arrays of earlier results, and those that a killed writer left half done."""
+    for path in folder.iterdir():
+        half_done = path.name.endswith(PARTIAL_SUFFIX) and _ARRAYS.match(path.name, 1)
+        if path.name != keep and (half_done or _ARRAYS.fullmatch(path.name)):
+            with suppress(OSError):
+                path.unlink()

@@ -1,0 +1,92 @@
+"""`verify --out`: what a stopped run leaves, and how the same command goes on from there."""
+
+import json
+import shutil
+import signal
+import subprocess
+import sys
+import time
+
+import pytest
+
+import nnverify as nv
+from nnverify import api
+from nnverify.model.sampling import spread_over
+from tests.support.commands import nnverify
+
+
+@pytest.fixture
+def command(cases, tmp_path):
+    for name in ("maze-32.toml", "maze-32.onnx"):
+        shutil.copy(cases / name, tmp_path)
+    return ["verify", tmp_path / "maze-32.toml", "--out", tmp_path / "out", "--workers", "1"]
+
+
+@pytest.fixture(scope="module")
+def unbroken(maze):
+    return nv.verify(maze, workers=1)
+
+
+def assert_as_tight(folder, unbroken):
+    states, resumed = spread_over(unbroken.problem.domain.bounds, 2000), nv.load_result(folder)
+    assert resumed.finished
+    assert (resumed.upper(states) <= unbroken.upper(states)).all()
+    assert (resumed.lower(states) >= unbroken.lower(states)).all()
+
+
+@pytest.mark.parametrize("results_before", [0, 1])
+def test_ctrl_c_prints_and_saves_the_best_so_far(command, monkeypatch, unbroken, results_before):
+    def interrupted(job, improve=api.improve):
+        results = improve(job)
+        for _ in range(results_before):
+            yield next(results)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(api, "improve", interrupted)
+        run = nnverify(*command, "--json")
+    saved = nv.load_result(command[3])
+    assert run.status == 130
+    assert json.loads(run.out)["initial"] == saved.initial_bounds()._asdict()
+    assert not saved.finished
+    assert "Resuming" in nnverify(*command).err
+    assert_as_tight(command[3], unbroken)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+@pytest.mark.parametrize("name", ["SIGINT", "SIGKILL"])
+def test_a_signal_in_mid_run_leaves_a_folder_that_opens(command, unbroken, name):
+    endless = [sys.executable, "-m", "nnverify", *map(str, command), "--tolerance", "0"]
+    with subprocess.Popen(endless, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        while process.poll() is None and not (command[3] / "result.json").exists():
+            time.sleep(0.01)
+        process.send_signal(getattr(signal, name))
+        out, err = process.communicate()
+    assert (process.returncode, out[:8]) in [(130, b"Verdict:"), (-signal.SIGKILL, b"")]
+    assert b"Traceback" not in err
+    states, saved = spread_over(unbroken.problem.domain.bounds, 2000), nv.load_result(command[3])
+    assert (saved.upper(states) >= unbroken.lower(states)).all()
+
+
+def test_a_finished_run_is_reused_until_its_inputs_change(command, caplog):
+    command += ["--cells", 30]
+    first = nnverify(*command)
+    problem = command[1]
+    problem.write_text(problem.read_text() + "# only a comment\n")
+    again = nnverify(*command, "--time-limit", 100)
+    assert "already holds" in again.err
+    assert again.out == first.out
+    problem.write_text(problem.read_text().replace("variance = 3", "variance = 4"))
+    nnverify(*command)
+    assert "changed (the problem or its controller)" in caplog.text
+    assert nv.load_result(command[3]).problem.covariance()[0, 0] == 4
+    nnverify(*command, "--horizon", 2)
+    assert "changed (the setting horizon)" in caplog.text
+    assert nv.load_result(command[3]).horizon == 2
+
+
+def test_a_folder_that_cannot_be_written_is_refused_before_any_work(command):
+    command[3].write_text("a file")
+    run = nnverify(*command)
+    assert (run.status, run.out) == (2, "")
+    assert "out: cannot be written" in run.err

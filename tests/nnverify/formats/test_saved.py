@@ -1,0 +1,137 @@
+import errno
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import nnverify as nv
+from nnverify.formats.stored_problem import fingerprint
+from nnverify.model.sampling import spread_over
+from tests.support.problems import idle, random_walk
+
+RELEASED = Path(__file__).parent / "saved"
+
+EVERY_NOTATION = {
+    "noise": [nv.Noise(std=[1, 1, 0]), nv.Noise(variance=0.5), nv.Noise(covariance=np.eye(3))],
+    "limits": [[-np.inf, 1]] * 3,
+    "domain": nv.Shape.polygon([[-4, -4], [4, -4], [0, 0], [4, 4], [-4, 4]], [2, 0], [[-4, 4]]),
+    "obstacles": [nv.Shape.halfspaces([[1, 1]], [-7], [2, 0])],
+    "goals": [nv.Shape.box([[3, np.inf]], [1])],
+    "initial": nv.Shape.box([[-2, -1]] * 3),
+    "name": "näme",
+}
+
+
+@pytest.fixture(scope="module")
+def result():
+    return nv.verify(random_walk(initial=nv.Shape.box([[0, 1]] * 2)), cells=16, workers=1)
+
+
+def assert_same_answers(first, second):
+    states = spread_over(first.problem.domain.bounds * 1.1, 500)
+    for steps in range(first.horizon + 1):
+        assert (first.upper(states, steps) == second.upper(states, steps)).all()
+        assert (first.lower(states, steps) == second.lower(states, steps)).all()
+    for field in ("verdict", "shares", "settings", "stopped", "state", "finished"):
+        assert getattr(first, field) == getattr(second, field)
+    assert fingerprint(first.problem) == fingerprint(second.problem)
+
+
+@pytest.mark.parametrize(
+    ("method", "sensor"),
+    [
+        ("coupled", {"sensor": nv.Lidar(rays=3, axes=[2, 0])}),
+        ("imc", {"sensor": nv.LinearSensor([[1, 2, 3]], [4]), "controller": idle(1, 3)}),
+        ("paper", {}),
+    ],
+)
+def test_a_result_comes_back_whole(tmp_path, method, sensor):
+    problem = random_walk(3, **EVERY_NOTATION, **sensor)
+    result = nv.verify(problem, method, cells=3, refine=False, workers=1)
+    result.save(tmp_path / "new" / "folder")
+    loaded = nv.load_result(tmp_path / "new" / "folder")
+    assert_same_answers(result, loaded)
+    assert loaded.problem.name == "näme"
+
+
+def test_the_files_are_strict_json_and_plain_numpy(tmp_path):
+    nv.verify(random_walk(3, **EVERY_NOTATION), cells=2, workers=1).save(tmp_path)
+    manifest = json.loads((tmp_path / "result.json").read_text(), parse_constant=pytest.fail)
+    assert manifest["format"] == 1
+    with np.load(tmp_path / manifest["arrays"], allow_pickle=False) as arrays:
+        assert all(array.dtype.kind in "biuf" for array in arrays.values())
+
+
+@pytest.mark.parametrize("folder", sorted(RELEASED.glob("format-*/*")), ids=lambda p: p.name)
+def test_results_saved_by_released_versions_still_open(folder):
+    expected, result = json.loads((folder / "expected.json").read_text()), nv.load_result(folder)
+    assert result.verdict == expected["verdict"]
+    for steps, (lower, upper) in enumerate(expected["bounds"]):
+        assert result.lower(expected["states"], steps).tolist() == lower
+        assert result.upper(expected["states"], steps).tolist() == upper
+
+
+def test_saving_again_leaves_one_result_and_the_users_files(tmp_path, result):
+    (tmp_path / "arrays-mine.npz").touch()
+    result.save(tmp_path)
+    result.save(tmp_path)
+    assert len(list(tmp_path.iterdir())) == 3
+    assert (tmp_path / "arrays-mine.npz").exists()
+
+
+@pytest.mark.parametrize("failing", [0, 1])
+@pytest.mark.parametrize("error", [OSError(errno.ENOSPC, "No space left"), KeyboardInterrupt()])
+def test_a_failed_save_spoils_no_earlier_result(tmp_path, result, monkeypatch, failing, error):
+    result.save(tmp_path)
+    calls = iter(range(2))
+
+    def flush_to_disk(descriptor):
+        if next(calls) == failing:
+            raise error
+
+    monkeypatch.setattr(os, "fsync", flush_to_disk)
+    with pytest.raises((nv.InputError, KeyboardInterrupt), match=r"No space left|^$"):
+        nv.Result(result.problem, "other", 1).save(tmp_path)
+    assert_same_answers(result, nv.load_result(tmp_path))
+    assert not list(tmp_path.glob(".*"))
+
+
+def test_a_file_that_is_not_ours_is_not_written_over(tmp_path, result):
+    (tmp_path / "result.json").write_text('{"mine": 1}')
+    with pytest.raises(nv.InputError, match="not a saved result"):
+        result.save(tmp_path)
+    with pytest.raises(nv.InputError, match="a file stands where a folder should be"):
+        result.save(tmp_path / "result.json" / "below")
+    assert (tmp_path / "result.json").read_text() == '{"mine": 1}'
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"format": 2}, "upgrade nnverify"),
+        ({"arrays": "../elsewhere.npz"}, "not the name of an array file"),
+        ({"bounds": ["novel"]}, "'novel' is missing"),
+        ({"problem": None}, "damaged"),
+    ],
+)
+def test_a_wrong_manifest_is_refused(tmp_path, result, change, message):
+    result.save(tmp_path)
+    path = tmp_path / "result.json"
+    path.write_text(json.dumps(json.loads(path.read_text()) | change))
+    with pytest.raises(nv.InputError, match=rf"result\.json: .*{message}"):
+        nv.load_result(tmp_path)
+
+
+@pytest.mark.parametrize("damage", ["missing", "cut short", "one byte"])
+def test_damaged_arrays_are_noticed(tmp_path, result, damage):
+    result.save(tmp_path)
+    [path] = tmp_path.glob("*.npz")
+    data = bytearray(path.read_bytes())
+    path.unlink()
+    if damage != "missing":
+        data[len(data) // 2] ^= 1
+        path.write_bytes(data[: len(data) // 3] if damage == "cut short" else data)
+    with pytest.raises(nv.InputError, match=f"damaged: {path.name}"):
+        nv.load_result(tmp_path)

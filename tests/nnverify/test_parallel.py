@@ -1,0 +1,99 @@
+import os
+import socket
+from pathlib import Path
+
+import pytest
+
+import nnverify as nv
+from nnverify.parallel import Workers
+
+
+@pytest.mark.parametrize("count", [1, 2])
+@pytest.mark.parametrize("releases_gil", [False, True])
+def test_values_keep_their_order(count, releases_gil):
+    with Workers(count) as workers:
+        assert list(workers.map(abs, range(0, -20, -1), releases_gil)) == list(range(20))
+        assert workers.threads(abs, [-1, -2]) == [1, 2]
+
+
+def test_an_error_in_a_task_reaches_the_caller():
+    with Workers(2) as workers, pytest.raises(ValueError, match="invalid literal"):
+        list(workers.map(int, ["1", "x"]))
+
+
+def test_the_work_of_a_dead_process_is_done_here():
+    parent = os.getpid()
+
+    def fragile(task):
+        if os.getpid() != parent:
+            os._exit(1)
+        return task
+
+    with Workers(2) as workers:
+        assert list(workers.map(fragile, range(4))) == [0, 1, 2, 3]
+
+
+@pytest.mark.parametrize("workers", [0, -1, 1.5, True, 10**6])
+def test_a_wrong_count_is_refused(workers):
+    with pytest.raises(nv.InputError, match="workers"):
+        Workers(workers)
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    distributed = pytest.importorskip("dask.distributed")
+    local = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": None}
+    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **local) as running:
+        yield running
+
+
+def test_a_killed_cluster_worker_changes_nothing(cluster, tmp_path):
+    def dies_once(task):
+        mark = Path(tmp_path / "died")
+        if task == 3 and not mark.exists():
+            mark.touch()
+            os._exit(1)
+        return task, os.getpid()
+
+    with Workers(cluster.scheduler_address) as workers:
+        values, processes = zip(*workers.map(dies_once, range(8)), strict=True)
+    assert (tmp_path / "died").exists()
+    assert values == tuple(range(8))
+    assert os.getpid() not in processes
+
+
+def test_the_work_of_a_lost_cluster_is_done_here(cluster):
+    client = cluster.get_client()
+    with Workers(client) as workers:
+        values = workers.map(abs, [-1, -2, -3])
+        assert next(values) == 1
+        client.close()
+        assert [*values, *workers.map(abs, [-4])] == [2, 3, 4]
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"method": "coupled", "cells": 48},
+        {"method": "imc", "cells": 16},
+        {"method": "paper", "refine": False},
+    ],
+    ids=lambda settings: settings["method"],
+)
+def test_one_worker_two_workers_and_a_cluster_give_the_same_bounds(cluster, maze, settings):
+    states = [[x + 0.3, y + 0.3] for x in range(0, 60, 3) for y in range(0, 60, 3)]
+    with cluster.get_client() as client:
+        first, *others = (nv.verify(maze, horizon=2, workers=w, **settings) for w in (1, 2, client))
+    assert first.upper(states).min() < 0.5
+    for other in others:
+        assert (other.upper(states) == first.upper(states)).all()
+        assert (other.lower(states) == first.lower(states)).all()
+
+
+def test_an_unreachable_scheduler_is_a_clear_error():
+    pytest.importorskip("dask.distributed")
+    with socket.socket() as reserved:
+        reserved.bind(("127.0.0.1", 0))  # bound but not listening, so connections are refused
+        address = f"tcp://127.0.0.1:{reserved.getsockname()[1]}"
+        with pytest.raises(nv.InputError, match=f"scheduler: cannot reach .*{address}"):
+            Workers(address)
