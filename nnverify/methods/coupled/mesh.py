@@ -1,0 +1,103 @@
+"""Chooses the lines of a grid: on the walls, and densest where the blame lies."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from nnverify.methods.grid.frame import Frame
+from nnverify.model.grid import Grid
+from nnverify.model.problem import Problem
+from smc_engine.arrays import Array
+
+ORDER = 1.5  # the gap falls about as this power of the cells' width: 2 if smooth, 1 at a jump
+
+_KEPT_SHARE = 0.25  # of the lines stay spread as they were, in case the blame is misplaced
+_GUARD = 1e-9  # of an axis's largest coordinate: wider than any rounding, and too thin to matter
+
+
+def wall_lines(problem: Problem, frame: Frame) -> list[Array]:
+    """Return, for each axis, where grid lines keep axis-parallel walls from cutting cells."""
+    regions = (problem.domain, *problem.obstacles, *problem.goals)
+    parts = [part for region in regions for part in region.parts]
+    normals = np.vstack([part.A for part in parts]) @ np.linalg.inv(frame.transform)
+    offsets = np.concatenate([part.b for part in parts])
+    weights = np.abs(normals) * np.ptp(frame.extent, axis=1)
+    lines = []
+    for d, (low, high) in enumerate(frame.extent):
+        parallel = weights[:, d] > (1 - 1e-12) * weights.sum(axis=1)
+        walls = np.append(offsets[parallel] / normals[parallel, d], [low, high])
+        inexact = np.append(np.abs(normals[parallel, d]) != 1, [False, False])
+        # Where touching a wall counts as meeting it, a sliver of a cell takes that loss.
+        guarded = inexact | frame.noiseless[d] | (frame.slack[d] > 0)
+        guard = 2 * frame.slack[d] + _GUARD * max(abs(low), abs(high))
+        found = np.concatenate([walls[~guarded], walls[guarded] - guard, walls[guarded] + guard])
+        lines.append(np.unique(found[(low < found) & (found < high)]))
+    return lines
+
+
+def first_grid(frame: Frame, lines: Sequence[Array], cells: float) -> Grid:
+    """Return a grid of about so many `cells`, as many on each axis, even between the walls."""
+    count = max(int(cells ** (1 / len(lines)) + 1e-9), 1)
+    return frame.grid(
+        _place(ends, np.ones(1), walls, count)
+        for ends, walls in zip(frame.extent, lines, strict=True)
+    )
+
+
+def next_grid(grid: Grid, lines: Sequence[Array], blame: Sequence[Array], growth: float) -> Grid:
+    """Return a grid of about `growth` times the cells that should make the blame least.
+
+    Splitting an interval in k divides its blame by k^ORDER, so at best k is proportional to the
+    blame's power 1 / (ORDER + 1).
+    """
+    scale = max(*(losses.max() for losses in blame), 1e-300)
+    needs = [_widened(losses / scale + 1e-30) ** (1 / (ORDER + 1)) for losses in blame]
+    shape = np.array(grid.shape)
+    totals = np.array([need.sum() for need in needs]) ** ((ORDER + 1) / ORDER)
+    counts = shape * _shared_growth(np.log(totals / shape), growth)
+    edges = []
+    for old, need, walls, count in zip(grid.edges, needs, lines, counts, strict=True):
+        density = (1 - _KEPT_SHARE) * need / need.sum() + _KEPT_SHARE * _kept(old)
+        edges.append(_place(old, density, walls, round(count)))
+    return Grid(grid.transform, grid.slack, tuple(edges))
+
+
+def _kept(edges: Array) -> Array:
+    """Return equal shares for the intervals between `edges`, but none for a sliver at a wall."""
+    widths = np.diff(edges)
+    shares = np.minimum(widths / (1e-2 * np.median(widths[widths >= widths.mean() / 1e3])), 1.0)
+    return shares / shares.sum()
+
+
+def _widened(losses: Array) -> Array:
+    """What causes a loss moves a little when the grid changes: let the neighbours share in it."""
+    return np.maximum(losses, np.convolve(losses, [0.25, 0.5, 0.25])[1:-1])
+
+
+def _shared_growth(wishes: Array, growth: float) -> Array:
+    """Return a factor for each axis, of product `growth`, with logarithms close to `wishes` + c."""
+    total = np.log(growth)
+    # Every axis grows somewhat, since the blame on a coarse grid can miss one.
+    least = 0.25 * total / len(wishes)
+    low, high = -wishes.max() - total, total - wishes.min()
+    for _ in range(60):
+        shift = (low + high) / 2
+        low, high = (
+            (low, shift) if np.maximum(wishes + shift, least).sum() > total else (shift, high)
+        )
+    return np.exp(np.maximum(wishes + low, least))
+
+
+def _place(edges: Array, shares: Array, walls: Array, count: int) -> Array:
+    """Return about `count` intervals, spread by `shares` over those of `edges`, cut at `walls`."""
+    if len(walls) > count:
+        walls = walls[np.linspace(0, len(walls) - 1, count // 2).round().astype(int)]
+    levels = np.append(0.0, np.cumsum(shares)) * max(count - len(walls) / 2, 1)
+    fixed = np.concatenate([edges[:1], walls, edges[-1:]])
+    marks = np.interp(fixed, edges, levels)
+    between = [
+        np.linspace(low, high, max(round(high - low), 1), endpoint=False)[1:]
+        for low, high in zip(marks[:-1], marks[1:], strict=True)
+    ]
+    inner = np.interp(np.concatenate(between), levels, edges)
+    return np.unique(np.concatenate([fixed, inner]))
