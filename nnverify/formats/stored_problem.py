@@ -62,7 +62,7 @@ def restore_problem(tables: Table, arrays: Mapping[str, Array]) -> Problem:
 
 
 def fingerprint(problem: Problem) -> str:
-    """Return a digest of what the problem means; its name, comments and file encoding are left out."""
+    """Return a digest of what the problem means, whatever its name, comments and encoding."""
     tables, arrays = store_problem(problem)
     shapes = {name: array.shape for name, array in arrays.items()}
     digest = hashlib.sha256(json.dumps([tables | {"name": "", "sources": {}}, shapes]).encode())
@@ -89,7 +89,9 @@ def _noise_table(noise: Noise) -> Table:
 def _sensor_table(sensor: Sensor) -> Table | None:
     if isinstance(sensor, Lidar):
         return {"kind": "lidar", "angles_deg": sensor.angles_deg, "axes": sensor.axes}
-    return sensor and {"kind": "linear", "C": sensor.C.tolist(), "offset": sensor.offset.tolist()}
+    if sensor is None:
+        return None
+    return {"kind": "linear", "C": sensor.C.tolist(), "offset": sensor.offset.tolist()}
 
 
 def _sensor(table: Table | None) -> Sensor:

@@ -17,7 +17,7 @@ _FLAT = 1e-10  # vertices thinner than this, against their extent, span fewer di
 
 @dataclass(frozen=True, eq=False, init=False)
 class Polytope:
-    """The closed set {x : A x <= b}, with A (rows, n) and b (rows,). It may be empty or unbounded."""
+    """The closed set {x : A x <= b}, with A (rows, n). It may be empty or unbounded."""
 
     A: Array
     b: Array

@@ -33,7 +33,7 @@ def direction(degrees: float) -> Direction:
 
 
 class Walls:
-    """The outlines, on two axes, of the domain and of the obstacles that constrain no other axis."""
+    """The outlines, on two axes, of the domain and of obstacles that constrain no other axis."""
 
     def __init__(self, domain: Region, obstacles: Sequence[Region], axes: tuple[int, ...]) -> None:
         self._axes = axes

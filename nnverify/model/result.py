@@ -73,7 +73,7 @@ class Result:
 
     @property
     def worst_state(self) -> Array | None:
-        """The initial state (n,) with the greatest lower bound found; of equals, the greatest upper.
+        """The initial state (n,) with the greatest lower bound found, then the greatest upper.
 
         Under the verdict "fails", its lower bound exceeds the threshold.
         """
