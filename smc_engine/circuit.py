@@ -47,6 +47,8 @@ class Circuit:
         """A sequential counter, without the cells from which `count` is out of reach."""
         if not 0 < count <= len(literals):
             return TRUE if count <= 0 else FALSE
+        if count in (1, len(literals)):
+            return self.any_of(literals) if count == 1 else self.all_of(literals)
         reached = [TRUE] + [FALSE] * count  # reached[j]: at least j of the literals so far.
         for seen, literal in enumerate(literals, 1):
             lowest = max(1, count - (len(literals) - seen))

@@ -1,0 +1,84 @@
+"""The Gaussian mass of a box, and the convex theory "this mass is at least q"."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Set
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+from scipy.special import log_ndtr
+
+from smc_engine import Cut, Theory, Unknown
+from smc_engine.arrays import Array
+
+# A mean is accepted if its log mass falls short by the first; or by the second, where rounding
+# leaves no room for a cut.
+_CLOSE, _CLOSE_ENOUGH = 1e-9, 1e-6
+_ROUNDING = 1e-14  # Some fifty roundings, which covers `log_ndtr` and the arithmetic round it.
+
+
+@dataclass(frozen=True)
+class Tangent:
+    """log mass and its gradient (n,) at a mean. `error` is absolute on one, relative on the other."""
+
+    value: float
+    gradient: Array
+    error: float
+
+
+@dataclass(frozen=True)
+class BoxMass:
+    """The mass that N(m, diag(std²)) gives a box: all (n,), with low < high and std > 0."""
+
+    low: Array
+    high: Array
+    std: Array
+
+    def tangent(self, mean: Array) -> Tangent:
+        below, above = (self.low - mean) / self.std, (self.high - mean) / self.std
+        # Mirror each axis so that the nearer tail is the lower one, where Φ keeps its digits.
+        mirrored = below + above > 0
+        far, near = np.where(mirrored, -above, below), np.where(mirrored, -below, above)
+        with np.errstate(all="ignore"):
+            share = -np.expm1(log_ndtr(far) - log_ndtr(near))  # Of the tail up to `near`.
+            logs = log_ndtr(near) + np.log(share)
+            density = np.exp(-(near**2) / 2 - logs) / math.sqrt(2 * math.pi)
+            slopes = density * np.expm1((near - far) * (near + far) / 2) / self.std
+            # A logarithm is of the size near² in the tail, and `share` is a difference of two.
+            error = _ROUNDING * np.sum((1 + np.minimum(near, 0.0) ** 2) / share)
+        return Tangent(float(logs.sum()), np.where(mirrored, -slopes, slopes), float(error))
+
+    def peak(self) -> float:
+        """The greatest mass of any mean, rounded up."""
+        halves = (self.high - self.low) / (2 * math.sqrt(2) * self.std)
+        return min(1.0, math.prod(map(math.erf, halves)) * (1 + len(halves) * _ROUNDING) + 1e-320)
+
+
+class GaussianMass(Theory):
+    """The affine expression `mean` (n,) gives the box a mass of at least q > 0.
+
+    The mass is log-concave in the mean, so a tangent of its logarithm cuts off no solution.
+    `reach` (n,) bounds |mean|, and `blur` (n,) how far the true mean is from the expression.
+    """
+
+    def __init__(self, mass: BoxMass, mean: cp.Expression, q: float, reach: Array, blur: Array):
+        self.variables = mean.variables()
+        self._mass, self._mean, self._level = mass, mean, math.log(q)
+        self._reach, self._blur = reach, blur
+
+    def check(self, active: Set[object]) -> bool | Cut | Unknown:
+        mean = self._mean.value
+        tangent = self._mass.tangent(mean)
+        gap, steepness = self._level - tangent.value, np.abs(tangent.gradient)
+        # The cut is moved outward by all that rounding could have moved it inward.
+        margin = steepness @ self._blur + _ROUNDING * abs(self._level)
+        margin += tangent.error * (1 + 2 * (steepness + 1 / self._mass.std) @ self._reach)
+        separable = gap > 2 * margin
+        if gap + tangent.error <= (_CLOSE if separable else _CLOSE_ENOUGH):
+            return True
+        if not separable:
+            return Unknown("rounding hides whether the mass reaches q")
+        # Divided by the gap, so that the point misses the cut by about 1 however near it is.
+        return Cut((tangent.gradient / gap) @ (self._mean - mean) >= 1 - margin / gap)

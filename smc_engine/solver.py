@@ -1,0 +1,149 @@
+"""The user's face of the engine: add formulas, then solve, enumerate or minimise."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from numbers import Real
+
+import cvxpy as cp
+
+from smc_engine.answer import Answer
+from smc_engine.cores import minimal_core
+from smc_engine.errors import InputError
+from smc_engine.formula import Bool, Operand, all_of, formulas
+from smc_engine.optimisation import Descent
+from smc_engine.outcome import Outcome, Status, deadline_after
+from smc_engine.plugin import Theory
+from smc_engine.theories.convex.canonical import describe
+from smc_engine.translation import Translation
+
+
+class Solver:
+    """Decides Boolean combinations of convex constraints. What it learns carries over.
+
+    `conflicts` is the kind of conflict clause: "iis", "support", "prefix" or "trivial". `oracle`
+    solves the linear programs of networks: "dense" or "ecos".
+    """
+
+    def __init__(self, *, conflicts: str = "iis", oracle: str = "dense") -> None:
+        if oracle not in ("dense", "ecos"):
+            raise InputError(f"oracle: expected dense or ecos, not {oracle!r}")
+        self._translation = Translation(conflicts, oracle)
+        self._search, self._theory = self._translation.search, self._translation.theory
+        self._named: dict[str, int] = {}
+
+    def add(self, *operands: Operand, name: str | None = None) -> None:
+        """Require formulas and cvxpy constraints, or lists of them. A `name` can be in a core."""
+        try:
+            if name is None:
+                self._translation.require(list(formulas(operands)))
+            elif str(name) in self._named:
+                raise InputError("this name is taken")
+            else:
+                self._named[str(name)] = self._translation.literal(all_of(*operands))
+        except InputError as error:
+            raise InputError(str(error) if name is None else f"{name}: {error}") from None
+
+    def add_theory(self, theory: Theory) -> None:
+        """Require every model to be accepted by `theory`."""
+        if not isinstance(theory, Theory):
+            raise InputError(f"theory: expected an instance of Theory, not {describe(theory)}")
+        self._translation.plug_in(theory)
+
+    def solve(self, *, assuming: Operand = (), time_limit: float | None = None) -> Answer:
+        """Look for a model in which the formulas of `assuming` hold too, for this call only."""
+        deadline, names = deadline_after(time_limit), self._assumptions(assuming)
+        return self._answer(self._solve(list(names), deadline), names)
+
+    def models(
+        self,
+        over: Iterable[Bool] | None = None,
+        *,
+        assuming: Operand = (),
+        time_limit: float | None = None,
+    ) -> Iterator[Answer]:
+        """One model for each assignment to the Bools `over`, or to all Bools, that has one.
+
+        If the list may be incomplete, its last answer is unknown. Later calls are not affected.
+        """
+        deadline, names = deadline_after(time_limit), self._assumptions(assuming)
+        booleans = list(self._translation.booleans if over is None else formulas([over]))
+        if not all(isinstance(boolean, Bool) for boolean in booleans):
+            raise InputError("over: expected a list of Bools")
+        return self._enumerate(list(map(self._translation.literal, booleans)), names, deadline)
+
+    def minimize(
+        self,
+        objective: cp.Expression,
+        *,
+        precision: float = 1e-5,
+        assuming: Operand = (),
+        time_limit: float | None = None,
+    ) -> Answer:
+        """The model with the least convex `objective`, and a proven lower bound.
+
+        They end within `precision` of each other, relative to the objective if that exceeds 1.
+        """
+        if not isinstance(objective, cp.Expression) or objective.size != 1:
+            raise InputError(f"objective: expected a scalar expression, not {describe(objective)}")
+        if not objective.is_convex():
+            raise InputError(f"objective: {describe(objective)} is not convex by the DCP rules")
+        if not (isinstance(precision, Real) and 0 < precision < math.inf):
+            raise InputError(f"precision: expected a positive number, not {precision!r}")
+        deadline, names = deadline_after(time_limit), self._assumptions(assuming)
+        descent = Descent(
+            self._translation, objective, lambda more: self._solve([*names, *more], deadline)
+        )
+        outcome = descent.run(precision)
+        if outcome.status is Status.SAT:
+            self._theory.replay(outcome.model, outcome.literals)  # Plug-ins see the winner last.
+            answer = self._answer(outcome, names)
+            return replace(answer, objective=descent.value, lower_bound=descent.lower)
+        return self._answer(outcome, names)
+
+    def _assumptions(self, assuming: Operand) -> dict[int, str]:
+        """The literals that a query assumes, with the names that a core gives them."""
+        names = {literal: name for name, literal in self._named.items()}
+        return names | {self._translation.literal(f): str(f) for f in formulas([assuming])}
+
+    def _solve(self, assumptions: Sequence[int], deadline: float) -> Outcome:
+        self._theory.begin(deadline)
+        outcome = self._search.solve(assumptions, deadline)
+        if outcome.status is not Status.SAT:
+            return outcome
+        complaint = self._theory.replay(outcome.model, outcome.literals)
+        return (
+            Outcome(Status.UNKNOWN, outcome.statistics, reason=complaint) if complaint else outcome
+        )
+
+    def _enumerate(
+        self, variables: list[int], names: dict[int, str], deadline: float
+    ) -> Iterator[Answer]:
+        unseen = self._search.new_variable()  # The blocking clauses bind only while it is assumed.
+        while True:
+            assumptions = [*self._named.values(), *names, unseen]  # Names may be added meanwhile.
+            outcome = self._solve(list(dict.fromkeys(assumptions)), deadline)
+            if outcome.status is not Status.UNSAT:
+                yield self._answer(outcome, names)
+            if outcome.status is not Status.SAT:
+                return
+            flipped = (-v if v in outcome.literals else v for v in variables)
+            self._search.add_clause([-unseen, *flipped])
+
+    def _answer(self, outcome: Outcome, names: dict[int, str]) -> Answer:
+        """Also leaves the model, or None, in each variable's `value`, as cvxpy does."""
+        store = self._theory.store
+        answer = Answer(outcome.status, outcome.reason, statistics=outcome.statistics)
+        if outcome.status is Status.SAT:
+            store.publish(outcome.model)
+            reals = {key: variable.value.copy() for key, variable in store.variables.items()}
+            booleans = self._translation.truth_values(outcome.literals)
+            return replace(answer, _booleans=booleans, _reals=reals)
+        core = outcome.core
+        if all(literal in names for literal in core):  # Else the objective's domain is in it.
+            core = tuple(minimal_core(self._search, core, self._theory.deadline))
+        for variable in store.variables.values():
+            variable.save_value(None)
+        return replace(answer, core=tuple(name for key, name in names.items() if key in core))

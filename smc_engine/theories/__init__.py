@@ -1,0 +1,1 @@
+"""The theories that ship with the engine."""

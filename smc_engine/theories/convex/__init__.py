@@ -1,0 +1,1 @@
+"""Convex constraints, networks and plug-in theories over shared real variables."""

@@ -1,0 +1,165 @@
+"""From cvxpy's constraints to cone systems. The only module that reaches inside cvxpy."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.constraints import SOC, Equality, ExpCone, Inequality, NonNeg, Zero
+from cvxpy.reductions import Dcp2Cone, InverseData
+from cvxpy.utilities.coeff_extractor import CoeffExtractor
+from scipy import sparse
+
+from smc_engine.arrays import Array
+from smc_engine.errors import InputError
+from smc_engine.oracles.cone_solver import Matrix
+from smc_engine.oracles.cone_system import (
+    EXPONENTIAL,
+    LINEAR,
+    SECOND_ORDER,
+    ZERO,
+    ConeSystem,
+    Indices,
+)
+
+_CONVEX_ATTRIBUTES = {"nonneg", "nonpos", "pos", "neg", "bounds"}
+
+
+def describe(thing: object) -> str:
+    text = " ".join(str(thing).split())
+    return text if len(text) <= 80 else text[:77] + "..."
+
+
+class Columns:
+    """Gives each entry of each variable a column, in cvxpy's order, which is Fortran's."""
+
+    def __init__(self) -> None:
+        self.width = 0
+        self._starts: dict[int, int] = {}
+
+    def fresh(self, count: int) -> Indices:
+        self.width += count
+        return np.arange(self.width - count, self.width)
+
+    def of(self, variable: cp.Variable) -> Indices:
+        if variable.id not in self._starts:
+            self._starts[variable.id] = self.width
+            self.width += variable.size
+        return np.arange(variable.size) + self._starts[variable.id]
+
+    def assign(self, variables: Iterable[cp.Variable], point: Array) -> None:
+        """Put `point` (width,) into the variables' `value`."""
+        for variable in variables:
+            variable.save_value(point[self.of(variable)].reshape(variable.shape, order="F"))
+
+    def affine(self, expressions: Sequence[cp.Expression]) -> tuple[Matrix, Array]:
+        """M (k, width) and h (k,) such that M x + h lists the entries of the expressions."""
+        problem = cp.Problem(cp.Minimize(0), [Zero(expression) for expression in expressions])
+        backend = "CPP" if problem._supports_cpp() and problem._max_ndim() <= 2 else "SCIPY"
+        tensor = CoeffExtractor(InverseData(problem), backend).affine(list(expressions)).tocsc()
+        tensor.sum_duplicates()
+        tensor.eliminate_zeros()
+        count = sum(expression.size for expression in expressions)
+        local, rows = np.divmod(tensor.indices, count)  # The constants are the last column.
+        columns = np.concatenate([*map(self.of, problem.variables()), [-1]])[local]
+        h, linear = np.zeros(count), columns >= 0
+        h[rows[~linear]] = tensor.data[~linear]
+        entries = (tensor.data[linear], (rows[linear], columns[linear]))
+        return sparse.csr_array(entries, (count, self.width)), h
+
+    def cone_system(self, constraint: cp.Constraint) -> ConeSystem:
+        """The constraint in conic form, with the further variables that cvxpy brings in."""
+        check_leaves(constraint)
+        if not constraint.is_dcp():
+            raise InputError(f"{describe(constraint)} is not convex: {_why_not_convex(constraint)}")
+        parts = [constraint]
+        if not is_affine(constraint):
+            conic, _ = Dcp2Cone().apply(cp.Problem(cp.Minimize(0), parts))
+            own = {variable.id for variable in constraint.variables()}
+            added = [variable for variable in conic.variables() if variable.id not in own]
+            parts = conic.constraints + [bound for variable in added for bound in variable.domain]
+        expressions, layouts = zip(*(_rows_of(part, constraint) for part in parts), strict=True)
+        M, h = self.affine([expression for group in expressions for expression in group])
+        return _without_infinities(_arranged(M, h, layouts), constraint)
+
+
+def is_affine(constraint: cp.Constraint) -> bool:
+    return all(side.is_affine() for side in constraint.args) and all(
+        issubclass(atom, cp.atoms.affine.affine_atom.AffAtom) and atom not in _EXPANDED
+        for atom in constraint.atoms()
+    )
+
+
+_EXPANDED = set(Dcp2Cone().cone_canon_methods)
+
+
+def check_leaves(item: cp.Constraint | cp.Expression) -> None:
+    """Refuse parameters, complex numbers and variables that are more than bounded reals."""
+    if parameters := item.parameters():
+        raise InputError(
+            f"{describe(item)} has the parameter {parameters[0].name()}, which could change "
+            f"behind the solver's back; use its value"
+        )
+    if any(constant.is_complex() for constant in item.constants()):
+        raise InputError(f"{describe(item)} has complex numbers, which are not supported")
+    for variable in item.variables():
+        for attribute, value in variable.attributes.items():
+            if value is not None and value is not False and attribute not in _CONVEX_ATTRIBUTES:
+                advice = "; use a Bool" if attribute == "boolean" else ""
+                raise InputError(
+                    f"the variable {variable.name()} is {attribute}, which is not supported{advice}"
+                )
+
+
+def _why_not_convex(constraint: cp.Constraint) -> str:
+    curvatures = [side.curvature.lower() for side in constraint.args]
+    if isinstance(constraint, Inequality):
+        rule = "the smaller side must be convex and the larger concave"
+    else:
+        rule = "every side must be affine"
+    return f"by the DCP rules {rule}, but their curvatures are {' and '.join(curvatures)}"
+
+
+Layout = tuple[int, Indices]  # A kind, and (cones, size): where each cone's entries are.
+
+
+def _rows_of(part: Any, whole: cp.Constraint) -> tuple[list[cp.Expression], Layout]:
+    if isinstance(part, Equality | Zero | Inequality | NonNeg):
+        expression = -part.expr if isinstance(part, Inequality) else part.expr
+        kind = ZERO if isinstance(part, Equality | Zero) else LINEAR
+        return [expression], (kind, np.arange(expression.size)[:, None])
+    if isinstance(part, ExpCone):
+        return part.args, (EXPONENTIAL, np.arange(3 * part.args[0].size).reshape(3, -1).T)
+    if isinstance(part, SOC) and part.args[1].ndim <= 2:
+        heads, tails = part.args
+        entries = heads.size + np.arange(tails.size)
+        by_rows = part.axis == 1 and tails.ndim == 2
+        entries = entries.reshape(-1, heads.size).T if by_rows else entries.reshape(heads.size, -1)
+        return part.args, (SECOND_ORDER, np.column_stack((np.arange(heads.size), entries)))
+    raise InputError(
+        f"{describe(whole)} needs a {type(part).__name__} cone; "
+        f"only linear, second-order and exponential cones are supported"
+    )
+
+
+def _arranged(M: Matrix, h: Array, layouts: Sequence[Layout]) -> ConeSystem:
+    """Bring the rows of each cone together."""
+    starts = np.cumsum([0, *(entries.size for _, entries in layouts)])
+    order = np.concatenate([e.ravel() + s for (_, e), s in zip(layouts, starts, strict=False)])
+    kinds = np.repeat([kind for kind, _ in layouts], np.diff(starts))
+    places = np.concatenate([np.arange(entries.size) % entries.shape[1] for _, entries in layouts])
+    if kinds.max() > LINEAR:
+        M, h = M[order], h[order]
+    return ConeSystem(M, h, kinds, places)
+
+
+def _without_infinities(system: ConeSystem, constraint: cp.Constraint) -> ConeSystem:
+    """Drop rows such as x <= inf, which solvers mistake, and refuse all else that is not finite."""
+    idle = (system.kinds == LINEAR) & (system.h == np.inf)
+    if idle.any():
+        system = system.select(~idle)
+    if not (np.isfinite(system.h).all() and np.isfinite(system.M.data).all()):
+        raise InputError(f"{describe(constraint)} has a NaN or a misplaced infinity")
+    return system
