@@ -15,6 +15,7 @@ from nnverify.model.result import Interval, Result
 from nnverify.model.simulation import CONFIDENCE, Simulation, failures_by_step, trajectories
 from nnverify.report import style
 from nnverify.report.planes import plane_of, state_or_focus
+from nnverify.report.scale import Scale
 from nnverify.report.scene import draw_scene
 from smc_engine.arrays import Array, checked_count
 
@@ -28,12 +29,9 @@ def shown_horizons(result: Result) -> list[int]:
     return np.unique(np.linspace(0, result.horizon, _MOST_HORIZONS).round()).astype(int).tolist()
 
 
-def bounds_from(result: Result, state: ArrayLike | None, horizon: int) -> Interval:
-    """The bounds at `state`. For None, those of the initial set, or else of the state in focus."""
-    if state is None and (bounds := result.initial_bounds(horizon)):
-        return bounds
-    start = [state_or_focus(result, state, "state")]
-    return Interval(float(result.lower(start, horizon)[0]), float(result.upper(start, horizon)[0]))
+def bounds_at(result: Result, state: Array, horizon: int) -> Interval:
+    lower, upper = result.lower([state], horizon), result.upper([state], horizon)
+    return Interval(float(lower[0]), float(upper[0]))
 
 
 def plot_horizon(
@@ -44,16 +42,18 @@ def plot_horizon(
     runs: int | None = None,
     seed: int = 0,
 ) -> Axes:
-    """Plot both bounds against the horizon, beside simulation.
+    """Plot both bounds at `state` against the horizon, beside runs simulated from it.
 
-    By default they are those of the initial set, and the runs start from its worst state.
+    By default it is the worst initial state, and the upper bound is that of the whole initial set.
     """
-    horizons = np.array(shown_horizons(result))
-    lower, upper = np.transpose([bounds_from(result, state, int(k)) for k in horizons])
-    simulations = _simulate(result, state_or_focus(result, state, "state"), runs, seed)
+    start, horizons = state_or_focus(result, state, "state"), np.array(shown_horizons(result))
+    lower, upper = np.transpose([bounds_at(result, start, k) for k in horizons])
+    if state is None and result.problem.initial:
+        upper = np.array([each.upper for k in horizons if (each := result.initial_bounds(k))])
+    simulations = _simulate(result, start, runs, seed)
     threshold = result.problem.threshold
     ax = style.axes_or_new(ax)
-    floor = _scale_probabilities(ax, threshold, [lower[-1], upper[-1], 0.3 / simulations[0].runs])
+    floor = _scale_probabilities(ax, threshold, [lower[-1], *upper, 1 / simulations[0].runs])
     # Zero has no place on the scale: such values run out below the frame.
     lower, upper = np.maximum(lower, floor / 100), np.maximum(upper, floor / 100)
     ax.fill_between(horizons, lower, upper, color=style.SKY, alpha=0.2, linewidth=0)
@@ -80,7 +80,7 @@ def _simulate(result: Result, start: Array, runs: int | None, seed: int) -> list
 def _scale_probabilities(ax: Axes, threshold: float, values: list[float]) -> float:
     """Give the vertical axis a logarithmic scale that shows `values`, and return its low end."""
     least = min(value for value in (threshold, *values) if value > 0)
-    floor = max(least / 3, 1e-4 * style.scale_floor(threshold))
+    floor = max(least / 3, 1e-4 * Scale(threshold).floor)
     ax.set(yscale="log", ylim=(floor, 1.6), ylabel="probability of failure")
     style.mark_decades(ax.yaxis, floor, 1)
     ax.grid(axis="y", color=style.PALE)
@@ -91,7 +91,8 @@ def _scale_probabilities(ax: Axes, threshold: float, values: list[float]) -> flo
 def _draw_simulation(ax: Axes, horizons: Array, by_step: list[Simulation], floor: float) -> Artist:
     shown = [by_step[k] for k in horizons]
     low, high = np.maximum(np.transpose([each.interval for each in shown]), floor / 100)
-    ax.vlines(horizons, low, high, color=style.INK, linewidth=1, alpha=0.55)
+    colours = [style.INK if each.failures else style.GREY for each in shown]
+    ax.vlines(horizons, low, high, colors=colours, linewidth=0.8)
     label = f"{shown[0].runs:,} runs, {CONFIDENCE:.0%} interval"
     estimates = [each.probability or np.nan for each in shown]
     return ax.plot(horizons, estimates, "o", color=style.INK, mfc="white", ms=4, label=label)[0]

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import io
 from dataclasses import dataclass
+from typing import cast
 
 import matplotlib
 import numpy as np
@@ -20,7 +21,10 @@ from nnverify.model.result import Result
 from nnverify.report import maps, style
 from nnverify.report.curves import plot_horizon, plot_trajectories, shown_horizons
 from nnverify.report.planes import Plane, chosen_planes
+from nnverify.report.scale import LEVELS, Scale
 from smc_engine.arrays import Array
+
+Window = tuple[float, float, float, float]  # left, top, width and height, as shares of a picture
 
 _DPI = 150
 _SLICE_PIXELS = 160  # where there are several slices to fill
@@ -44,7 +48,7 @@ class Slice:
     plane: Plane
     bounds: bytes  # both bounds at the last horizon
     overlay: bytes  # the same, transparent where the colours go
-    windows: list[tuple[float, ...]]  # left, top, width and height of each map, as shares
+    windows: list[Window]  # where each bound's colours go
     frames: list[tuple[bytes, bytes]]  # upper and lower, for each of the horizons shown
     regions: bytes
 
@@ -65,7 +69,7 @@ def render(result: Result) -> Figures:
         pixels = maps.PIXELS if len(planes) == 1 else _SLICE_PIXELS
         return Figures(
             [_slice(result, plane, pixels) for plane in planes],
-            _png(_drawn(plot_horizon(result, _panel(height=4.0, width=8.6, left=0.1)))),
+            _png(_drawn(plot_horizon(result, _panel((8.6, 4.0), top=0.1)))),
             _png(_drawn(plot_trajectories(result, _panel()))),
         )
 
@@ -75,54 +79,74 @@ def _slice(result: Result, plane: Plane, pixels: int) -> Slice:
     for horizon in shown_horizons(result):
         lower, upper = maps.sample(result, plane, horizon, pixels)
         frames.append((_frame(plane, upper), _frame(plane, lower)))
-    overlay, windows = _overlay(plane)
-    picture = Image.new("RGBA", overlay.size, "white")
-    for frame, window in zip(frames[-1], windows, strict=True):
-        left, top, width, height = np.rint(np.multiply(window, overlay.size * 2)).astype(int).tolist()
-        colours = Image.open(io.BytesIO(frame)).resize((width, height), Image.Resampling.NEAREST)
-        picture.paste(colours, (left, top))
-    picture.alpha_composite(overlay)
-    ax = _panel()
-    maps.draw_regions(ax, plane, lower, upper)
-    return Slice(plane, _png(picture), _png(overlay), windows, frames, _png(_drawn(ax)))
+    regions, panels = _panel(), _map_panels(plane)
+    maps.draw_regions(regions, result, plane, None, (lower, upper))
+    overlay = _drawn(panels[0])
+    boxes = [ax.get_position() for ax in panels]
+    windows = [(box.x0, 1 - box.y1, box.width, box.height) for box in boxes]
+    # The file needs the caption that on the page the slider gives.
+    caption = _captioned(panels[0], maps.title("Probability of failure", result, plane, None))
+    picture = _underlaid(caption, frames[-1], windows)
+    return Slice(plane, _png(picture), _png(overlay), windows, frames, _png(_drawn(regions)))
 
 
-def _overlay(plane: Plane) -> tuple[Image.Image, list[tuple[float, ...]]]:
-    figure = Figure((9.6, 4.9), _DPI, facecolor="none")
-    panels = [figure.add_axes((left, 0.19, 0.38, 0.745), facecolor="none") for left in (0.065, 0.51)]
+def _map_panels(plane: Plane) -> list[Axes]:
+    """A transparent figure with a scene for each bound, and the colour bar."""
+    figure = Figure((9.6, 4.7), _DPI, facecolor="none")
+    panels = [
+        figure.add_axes((left, 0.16, 0.38, 0.775), facecolor="none") for left in (0.075, 0.51)
+    ]
     for ax, title in zip(panels, ("Upper bound", "Lower bound"), strict=True):
         handles = maps.draw_bound_scene(ax, plane)
         ax.set_title(title)
+    panels[1].set_ylabel("")
     style.legend_below(panels[0], handles)
-    maps.add_colour_bar(plane, ax=panels[1], cax=figure.add_axes((0.912, 0.19, 0.016, 0.745)))
-    image = _drawn(panels[0])
-    boxes = [ax.get_position() for ax in panels]
-    return image, [(box.x0, 1 - box.y1, box.width, box.height) for box in boxes]
+    maps.add_colour_bar(plane, ax=panels[1], cax=figure.add_axes((0.912, 0.16, 0.016, 0.775)))
+    return panels
 
 
-def _panel(width: float = 4.9, height: float = 5.2, left: float = 0.14) -> Axes:
-    """Axes with fixed margins, which cost less than a layout engine. Sizes are in inches."""
-    bottom = 1.05 / height
-    return Figure((width, height), _DPI).add_axes((left, bottom, 0.96 - left, 0.975 - bottom))
+def _captioned(ax: Axes, caption: str) -> Image.Image:
+    """Add a caption to a figure that is drawn already, without drawing the rest again."""
+    ax.draw_artist(ax.figure.text(0.7, 0.04, caption, ha="center", va="center"))
+    return _pixels(ax)
+
+
+def _underlaid(
+    overlay: Image.Image, frames: tuple[bytes, bytes], windows: list[Window]
+) -> Image.Image:
+    picture = Image.new("RGBA", overlay.size, "white")
+    for frame, window in zip(frames, windows, strict=True):
+        left, top, *size = np.rint(np.multiply(window, overlay.size * 2)).astype(int).tolist()
+        colours = Image.open(io.BytesIO(frame)).resize(size, Image.Resampling.NEAREST)
+        picture.paste(colours, (left, top))
+    return Image.alpha_composite(picture, overlay).convert("RGB")
+
+
+def _panel(size: tuple[float, float] = (4.9, 5.5), top: float = 0.42) -> Axes:
+    """Axes with fixed margins in inches, which cost less than a layout engine."""
+    figure, (width, height) = Figure(size, _DPI), size
+    figure.subplots_adjust(0.7 / width, 1.0 / height, 1 - 0.2 / width, 1 - top / height)
+    return figure.add_subplot()
 
 
 def _drawn(ax: Axes) -> Image.Image:
-    assert isinstance(ax.figure, Figure)
-    canvas = FigureCanvasAgg(ax.figure)
-    canvas.draw()
-    return Image.fromarray(np.asarray(canvas.buffer_rgba()))
+    FigureCanvasAgg(cast(Figure, ax.figure)).draw()
+    return _pixels(ax)
+
+
+def _pixels(ax: Axes) -> Image.Image:
+    return Image.fromarray(np.array(cast(FigureCanvasAgg, ax.figure.canvas).buffer_rgba()))
 
 
 def _frame(plane: Plane, bounds: Array) -> bytes:
     """The map's colours as a palette image, whose last entry is the white above a graph."""
-    shades = maps.shades(plane, bounds)
-    image = Image.fromarray(np.where(np.isnan(shades), 255, np.rint(shades * 254)).astype(np.uint8))
-    colours = matplotlib.colormaps[style.COLOUR_MAP](np.linspace(0, 1, 255), bytes=True)
+    image = Image.fromarray(np.nan_to_num(maps.shades(plane, bounds), nan=LEVELS).astype(np.uint8))
+    colours = Scale(plane.problem.threshold).colours(np.arange(LEVELS), bytes=True)
     image.putpalette(colours[:, :3].tobytes() + b"\xff\xff\xff")
     return _png(image)
 
 
 def _png(image: Image.Image) -> bytes:
     buffer = io.BytesIO()
-    image.save(buffer, "png", compress_level=3)
+    image.save(buffer, "png", compress_level=2)
     return buffer.getvalue()

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import ListedColormap, LogNorm
+from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.patches import Patch
 from numpy.typing import ArrayLike
 
@@ -16,6 +16,7 @@ from nnverify.model.result import Result
 from nnverify.model.wording import steps_text
 from nnverify.report import style
 from nnverify.report.planes import Plane, plane_of
+from nnverify.report.scale import LEVELS, Scale
 from nnverify.report.scene import draw_scene
 from smc_engine.arrays import Array
 from smc_engine.errors import InputError
@@ -42,10 +43,11 @@ def plot_bounds(
     plane = plane_of(result, axes, through)
     lower, upper = sample(result, plane, horizon)
     ax = style.axes_or_new(ax)
-    _draw_image(ax, plane, shades(plane, upper if bound == "upper" else lower), style.COLOUR_MAP)
+    levels = shades(plane, upper if bound == "upper" else lower)
+    _draw_image(ax, plane, levels, Scale(result.problem.threshold).colours)
     style.legend_below(ax, draw_bound_scene(ax, plane))
     add_colour_bar(plane, ax=ax)
-    ax.set_title(_title(f"{bound.capitalize()} bound", result, plane, horizon))
+    ax.set_title(title(f"{bound.capitalize()} bound", result, plane, horizon))
     return ax
 
 
@@ -61,8 +63,7 @@ def plot_regions(
     plane = plane_of(result, axes, through)
     bounds = sample(result, plane, horizon)
     ax = style.axes_or_new(ax)
-    draw_regions(ax, plane, *bounds)
-    ax.set_title(_title(f"Threshold {result.problem.threshold:g}", result, plane, horizon))
+    draw_regions(ax, result, plane, horizon, bounds)
     return ax
 
 
@@ -76,53 +77,51 @@ def sample(
 
 
 def shades(plane: Plane, bounds: Array) -> Array:
-    """Each pixel's place on the logarithmic scale, from 0 to 1.
+    """Each pixel's level on the colour scale.
 
     A line becomes a graph: each column is filled up to its bound, and NaN above.
     """
-    floor = style.scale_floor(plane.problem.threshold)
-    places = 1 - np.log(np.maximum(bounds, floor)) / np.log(floor)
+    levels = Scale(plane.problem.threshold).levels(bounds)
     if not plane.is_line:
-        return places
-    heights = np.linspace(1, 0, bounds.shape[1])[:, None]
-    return np.where(heights <= places, places, np.nan)
+        return levels
+    heights = np.linspace(LEVELS - 1, 0, bounds.shape[1])[:, None]
+    return np.where(heights <= levels, levels, np.nan)
 
 
 def draw_bound_scene(ax: Axes, plane: Plane) -> list[Artist]:
     """The scene over a picture of `shades`, with the scale of the graph if it is one."""
     handles = draw_scene(ax, plane)
     if plane.is_line:
-        floor = style.scale_floor(plane.problem.threshold)
-        ax.set_yticks([0, 1], [style.power_of_ten(floor), "1"])
+        ax.set_yticks([0, 1], [style.power_of_ten(Scale(plane.problem.threshold).floor), "1"])
     return handles
 
 
 def add_colour_bar(plane: Plane, *, ax: Axes, cax: Axes | None = None) -> None:
-    threshold = plane.problem.threshold
-    floor = style.scale_floor(threshold)
-    scale = ScalarMappable(LogNorm(floor, 1), style.COLOUR_MAP)
-    bar = ax.figure.colorbar(scale, ax=ax, cax=cax, extend="min")
-    bar.set_label(f"probability of failure (line: threshold {threshold:g})")
-    style.mark_decades(bar.ax.yaxis, floor, 1)
-    bar.ax.axhline(max(threshold, floor), color="white", linewidth=2)
+    scale = Scale(plane.problem.threshold)
+    colours = ScalarMappable(LogNorm(scale.floor, 1), scale.colours)
+    bar = ax.figure.colorbar(colours, ax=ax, cax=cax, extend="min")
+    bar.set_label(f"probability of failure (threshold {scale.threshold:g})")
+    style.mark_decades(bar.ax.yaxis, scale.floor, 1)
 
 
-def draw_regions(ax: Axes, plane: Plane, lower: Array, upper: Array) -> None:
-    threshold = plane.problem.threshold
-    places = np.where(upper <= threshold, 0.0, np.where(lower > threshold, 1.0, 0.5))
-    _draw_image(ax, plane, places, ListedColormap(list(_REGIONS.values())))
+def draw_regions(
+    ax: Axes, result: Result, plane: Plane, horizon: int | None, bounds: tuple[Array, Array]
+) -> None:
+    threshold, (lower, upper) = plane.problem.threshold, bounds
+    levels = np.where(upper <= threshold, 0.0, np.where(lower > threshold, 2.0, 1.0))
+    _draw_image(ax, plane, levels, ListedColormap(list(_REGIONS.values())))
     keys = [Patch(facecolor=c, edgecolor=style.GREY, label=name) for name, c in _REGIONS.items()]
     style.legend_below(ax, [*keys, *draw_scene(ax, plane)])
+    ax.set_title(title(f"Threshold {threshold:g}", result, plane, horizon))
 
 
-def _draw_image(ax: Axes, plane: Plane, places: Array, colours: str | ListedColormap) -> None:
+def _draw_image(ax: Axes, plane: Plane, levels: Array, colours: ListedColormap) -> None:
     (left, right), (bottom, top) = plane.box
     extent = (left, right, bottom, top)
-    ax.imshow(
-        places, colours, vmin=0, vmax=1, extent=extent, origin="upper", interpolation="nearest"
-    )
+    norm = Normalize(-0.5, colours.N - 0.5)
+    ax.imshow(levels, colours, norm, extent=extent, origin="upper", interpolation="nearest")
 
 
-def _title(subject: str, result: Result, plane: Plane, horizon: int | None) -> str:
-    title = f"{subject}, {steps_text(result.horizon if horizon is None else horizon)}"
-    return f"{title}\nat {plane.fixed}" if 0 < len(plane.fixed) < 60 else title
+def title(subject: str, result: Result, plane: Plane, horizon: int | None) -> str:
+    heading = f"{subject}, {steps_text(result.horizon if horizon is None else horizon)}"
+    return f"{heading}\nat {plane.fixed}" if 0 < len(plane.fixed) < 60 else heading

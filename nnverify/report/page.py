@@ -15,7 +15,7 @@ from nnverify.formats.atomic import write_atomically
 from nnverify.model import wording
 from nnverify.model.result import Result
 from nnverify.model.sensors import Lidar, LinearSensor
-from nnverify.report.curves import MOST_SIMULATED_STEPS, bounds_from, shown_horizons
+from nnverify.report.curves import MOST_SIMULATED_STEPS, bounds_at, shown_horizons
 from nnverify.report.figures import Figures, Slice, render
 from nnverify.report.planes import focus
 
@@ -41,7 +41,7 @@ def write_report(result: Result, folder: str | PathLike[str]) -> Path:
 
 def _page(result: Result, figures: Figures) -> str:
     horizons = shown_horizons(result)
-    bounds = [bounds_from(result, None, horizon) for horizon in horizons]
+    bounds = [result.initial_bounds(k) or bounds_at(result, focus(result), k) for k in horizons]
     data = {
         "steps": [wording.steps_text(horizon) for horizon in horizons],
         "lower": [wording.lower_text(each.lower) for each in bounds],
@@ -82,8 +82,9 @@ def _texts(result: Result) -> dict[str, str]:
         "undecided": undecided,
         "threshold": str(problem.threshold),
         "steps": wording.steps_text(result.horizon),
-        "subject": "the worst initial state" if problem.initial else "the sample state",
+        "subject": "the worst initial state" if problem.initial else "a sample state",
         "start": start,
+        "coverage": "The upper bound holds on the whole initial set." if problem.initial else "",
         "projection": "They are projected on this plane." if problem.dimension > 2 else "",
         "cut": f"The simulation stops after {MOST_SIMULATED_STEPS:,} steps." if cut else "",
     }
@@ -131,7 +132,9 @@ def _slice_data(each: Slice) -> dict[str, object]:
 
 
 def _rows(facts: Mapping[str, str]) -> str:
-    return "\n".join(f"<dt>{escape(key)}</dt><dd>{escape(text)}</dd>" for key, text in facts.items())
+    return "\n".join(
+        f"<dt>{escape(key)}</dt><dd>{escape(text)}</dd>" for key, text in facts.items()
+    )
 
 
 def _address(png: bytes) -> str:

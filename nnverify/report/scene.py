@@ -14,7 +14,7 @@ from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
 from nnverify.report.planes import Plane
-from nnverify.report.style import BLUE, GREEN, GREY, INK, PALE, axis_name
+from nnverify.report.style import GREEN, GREY, INK, PALE, axis_name
 
 _LONGEST_TO_SCALE = 3  # a longer map is stretched to fit
 _SPECK = 0.01  # of the picture's width and height: a smaller shape gets a marker
@@ -31,7 +31,11 @@ def draw_scene(ax: Axes, plane: Plane) -> list[Artist]:
     layers: list[tuple[str, Any, dict[str, Any]]] = [
         ("goal", problem.goals, {**outline, "edgecolor": GREEN, "linestyle": (0, (3, 1.5))}),
         ("obstacle", problem.obstacles, {"facecolor": GREY, "edgecolor": INK, "linewidth": 0.8}),
-        ("initial set", [problem.initial] if problem.initial else [], {**outline, "edgecolor": BLUE}),
+        (
+            "initial set",
+            [problem.initial] if problem.initial else [],
+            {**outline, "edgecolor": INK},
+        ),
     ]
     drawn = (_draw(ax, plane, plane.section(sets), label, **look) for label, sets, look in layers)
     return [handle for handle in drawn if handle is not None]

@@ -13,7 +13,6 @@ from matplotlib.ticker import FixedLocator, FuncFormatter, NullLocator
 # From the palette of Okabe and Ito, whose colours stay apart under every common colour blindness.
 BLUE, SKY, GREEN, ORANGE, VERMILION = "#0072b2", "#56b4e9", "#009e73", "#e69f00", "#d55e00"
 INK, GREY, PALE = "#1f2933", "#9aa5b1", "#eef1f4"
-COLOUR_MAP = "magma_r"  # darker is likelier to fail, in grey too
 
 # Labels are plain Unicode: starting mathtext's parser takes longer than drawing a figure.
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
@@ -30,12 +29,6 @@ def axes_or_new(ax: Axes | None) -> Axes:
     from matplotlib import pyplot
 
     return pyplot.figure(layout="constrained").add_subplot()
-
-
-def scale_floor(threshold: float) -> float:
-    """The low end of a logarithmic scale: a power of ten, four or more below the threshold."""
-    exponent = math.floor(math.log10(threshold)) - 4 if threshold > 0 else -12
-    return 10.0 ** max(min(exponent, -6), -300)
 
 
 def mark_decades(axis: Axis, low: float, high: float) -> None:
@@ -59,10 +52,9 @@ def legend_below(ax: Axes, handles: Sequence[Artist], columns: int = 3) -> None:
             handles=handles,
             loc="upper center",
             bbox_to_anchor=(0.5, 0),
-            borderaxespad=4.2,
+            borderaxespad=3.5,
             ncols=columns,
             columnspacing=1.2,
             handlelength=1.5,
             frameon=False,
-            fontsize="small",
         )

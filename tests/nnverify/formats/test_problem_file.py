@@ -155,7 +155,7 @@ def test_json_does_not_drop_a_repeated_key(load):
 def test_any_value_in_any_place_is_read_or_refused_without_another_exception(load):
     content, refused = tomllib.loads(TEXT), 0
     tables = [content, *(t[0] if isinstance(t, list) else t for t in list(content.values())[2:])]
-    for table, key in [(table, key) for table in tables for key in table]:
+    for table, key in [(each, key) for each in tables for key in each]:
         original = table[key]
         for value in (None, True, -1, 1e300, "", "\0", [], [[]], [1, [2]], [[[1]]], {}, [{}]):
             table[key] = value
