@@ -35,7 +35,7 @@ def query(
     time_limit: options.TimeLimit = None,
     as_json: options.AsJson = False,
 ) -> None:
-    """Decide one SNN-SMC instance, or bound the transition probability."""
+    """Decide one SNN-SMC instance, or bound one transition."""
     from nnverify.formats.problem_file import load_problem
     from nnverify.model.wording import upper_text
     from nnverify.step.transition import solve_transition, transition_bound

@@ -23,7 +23,7 @@ def simulate(
     horizon: options.Horizon = None,
     as_json: options.AsJson = False,
 ) -> None:
-    """Estimate the probability of failure from one state by Monte Carlo."""
+    """Estimate the probability of failure by Monte Carlo."""
     import numpy as np
 
     from nnverify.formats.problem_file import load_problem

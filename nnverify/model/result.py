@@ -50,11 +50,26 @@ class Result:
 
     def upper(self, states: ArrayLike, horizon: int | None = None) -> Array:
         """Return upper bounds (N,) on the probability of failing within `horizon` steps."""
-        return self._lookup(states, horizon)[1]
+        return self.interval(states, horizon)[1]
 
     def lower(self, states: ArrayLike, horizon: int | None = None) -> Array:
         """Return lower bounds (N,) on the probability of failing within `horizon` steps."""
-        return self._lookup(states, horizon)[0]
+        return self.interval(states, horizon)[0]
+
+    def interval(self, states: ArrayLike, horizon: int | None = None) -> tuple[Array, Array]:
+        """Return `lower` and `upper` together, for the cost of one."""
+        points, steps = checked_rows(states, "states", self.problem.dimension), self._steps(horizon)
+        unsafe = self.problem.is_unsafe(points)
+        running = ~unsafe & ~self.problem.is_goal(points)
+        lower, upper = unsafe.astype(float), (unsafe | running).astype(float)
+        if steps == 0:
+            lower[running] = upper[running] = self._at_step_zero
+        elif running.any():
+            for bounds in self.bounds:
+                below, above = bounds.lookup(points[running], steps)
+                lower[running] = np.fmax(lower[running], below)
+                upper[running] = np.fmin(upper[running], above)
+        return lower, upper
 
     @property
     def verdict(self) -> str | None:
@@ -83,7 +98,7 @@ class Result:
     @cached_property
     def shares(self) -> Shares:
         """Measured on at least 65,536 evenly spread states, so good to about 0.1% of the whole."""
-        lower, upper = self._lookup(safe_sample(self.problem), None)
+        lower, upper = self.interval(safe_sample(self.problem))
         if not len(upper):
             return Shares(0.0, 0.0, 1.0)
         safe, unsafe = upper <= self.problem.threshold, lower > self.problem.threshold
@@ -100,20 +115,6 @@ class Result:
         if steps > self.horizon:
             raise InputError(f"horizon: {steps} is beyond the {self.horizon} steps verified")
         return steps
-
-    def _lookup(self, states: ArrayLike, horizon: int | None) -> tuple[Array, Array]:
-        points, steps = checked_rows(states, "states", self.problem.dimension), self._steps(horizon)
-        unsafe = self.problem.is_unsafe(points)
-        running = ~unsafe & ~self.problem.is_goal(points)
-        lower, upper = unsafe.astype(float), (unsafe | running).astype(float)
-        if steps == 0:
-            lower[running] = upper[running] = self._at_step_zero
-        elif running.any():
-            for bounds in self.bounds:
-                below, above = bounds.lookup(points[running], steps)
-                lower[running] = np.fmax(lower[running], below)
-                upper[running] = np.fmin(upper[running], above)
-        return lower, upper
 
     @property
     def _at_step_zero(self) -> float:
@@ -140,7 +141,7 @@ class Result:
             hints = np.clip(hints[np.isfinite(hints).all(axis=1)], *initial.region.bounds.T)
             states = np.vstack([hints[initial.region.contains(hints)], states])
         if len(states):
-            lower, upper = self._lookup(states, steps)
+            lower, upper = self.interval(states, steps)
             worst = np.lexsort((-upper, -lower))[0]
             self._surveys[steps] = Interval(float(lower[worst]), float(ceiling)), states[worst]
         else:
