@@ -13,7 +13,8 @@ from smc_engine.arrays import Array
 _LONGEST_RUN = 64
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
+# The two helpers allocate nothing, and reference counting (`_nrt`) would double their cost.
+@njit(cache=True, nogil=True, _nrt=False, fastmath={"contract"})
 def _affine(forms: Array, rows: int, layer: Array, inputs: int, outputs: int, out: Array) -> None:
     """Apply a layer that is packed as its transposed weights and then its bias."""
     for row in range(rows):
@@ -28,7 +29,7 @@ def _affine(forms: Array, rows: int, layer: Array, inputs: int, outputs: int, ou
                     target[j] += value * weights[j]
 
 
-@njit(cache=True, nogil=True)
+@njit(cache=True, nogil=True, _nrt=False)
 def _relu(forms: Array, rows: int, width: int, radius: Array) -> int:
     """Apply the ReLUs in place, and return the number of rows with one added for each unstable."""
     inputs, known = len(radius), rows

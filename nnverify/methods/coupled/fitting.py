@@ -33,40 +33,62 @@ class Patches(NamedTuple):
     tail: float  # the mass of that noise beyond its reach
 
 
-# The kernels below allocate nothing. Without reference counting (`_nrt`) their calls cost far less.
-@njit(cache=True, nogil=True, _nrt=False, fastmath={"nnan", "nsz"})
+# These allocate nothing. Without reference counting (`_nrt`), and inlined, their calls are free.
+_inner = njit(cache=True, nogil=True, _nrt=False, forceinline=True)
+
+
+@_inner
+def _larger(a: float, b: float) -> float:
+    return a if a > b else b  # one instruction, which `max` is not
+
+
+@_inner
 def _highest(
     field: Field, patches: Patches, patch: int, tilt: Array, index: Indices
 ) -> tuple[float, float]:
-    """Return the greatest of field(m) - tilt (m - centre), and of field(m), on the patch's nodes."""
+    """Return the greatest of field(m) - tilt (m - centre), and of field(m), on the patch's nodes.
+
+    The last axis is taken four nodes at a time, the one before it by the innermost loop, and the
+    others by counting in `index`.
+    """
     ranges, nodes, centre = patches.ranges[patch], patches.nodes, patches.centres[patch]
     last = len(index) - 1
+    inner = max(last - 1, 0)
+    rows, row_tilt = (ranges[inner, 1] - ranges[inner, 0] + 1, tilt[inner]) if last else (1, 0.0)
+    line, stride = nodes[inner, ranges[inner, 0] :], patches.strides[inner]
     for d in range(last):
         index[d] = ranges[d, 0]
-    begin, end = np.uint64(ranges[last, 0]), np.uint64(ranges[last, 1] + 1)
-    line, line_tilt, line_centre = nodes[last], tilt[last], centre[last]
-    tilted, flat = -1e300, -1e300
-    while True:
-        base, shift = 0, 0.0
-        for d in range(last):
-            base += index[d] * patches.strides[d]
-            shift += tilt[d] * (nodes[d, np.uint64(index[d])] - centre[d])
-        row_tilted, row_flat = -1e300, -1e300
-        for j in range(begin, end):
-            value = np.float64(field[np.uint64(base) + j])
-            row_tilted = max(row_tilted, value - line_tilt * (line[j] - line_centre))
-            row_flat = max(row_flat, value)
-        tilted, flat = max(tilted, row_tilted - shift), max(flat, row_flat)
-        d = last - 1
-        while d >= 0 and index[d] == ranges[d, 1]:
-            index[d] = ranges[d, 0]
-            d -= 1
-        if d < 0:
-            return tilted, flat
-        index[d] += 1
+    tilted = flat = -np.inf
+    end = ranges[last, 1]
+    for j0 in range(ranges[last, 0], end + 1, 4):
+        j1, j2, j3 = min(j0 + 1, end), min(j0 + 2, end), min(j0 + 3, end)
+        top0 = top1 = top2 = top3 = -np.inf
+        d = 0
+        while d >= 0:
+            base, shift = ranges[inner, 0] * stride if last else 0, 0.0
+            for d in range(inner):
+                base += index[d] * patches.strides[d]
+                shift += tilt[d] * (nodes[d, index[d]] - centre[d])
+            for row in range(rows):
+                height = shift + row_tilt * (line[np.uint64(row)] - centre[inner])
+                v0, v1 = field[np.uint64(base + j0)], field[np.uint64(base + j1)]
+                v2, v3 = field[np.uint64(base + j2)], field[np.uint64(base + j3)]
+                top0, top1 = _larger(top0, v0 - height), _larger(top1, v1 - height)
+                top2, top3 = _larger(top2, v2 - height), _larger(top3, v3 - height)
+                flat = _larger(flat, np.float64(_larger(_larger(v0, v1), _larger(v2, v3))))
+                base += stride
+            d = inner - 1
+            while d >= 0 and index[d] == ranges[d, 1]:
+                index[d] = ranges[d, 0]
+                d -= 1
+            if d >= 0:
+                index[d] += 1
+        for top, j in ((top0, j0), (top1, j1), (top2, j2), (top3, j3)):
+            tilted = _larger(tilted, top - tilt[last] * (nodes[last, j] - centre[last]))
+    return tilted, flat
 
 
-@njit(cache=True, nogil=True, _nrt=False)
+@_inner
 def _middle(patches: Patches, patch: int) -> int:
     node = 0
     for d in range(len(patches.strides)):
@@ -76,7 +98,7 @@ def _middle(patches: Patches, patch: int) -> int:
     return node
 
 
-@njit(cache=True, nogil=True, _nrt=False)
+@_inner
 def _patch_plane(
     field: Field, patches: Patches, patch: int, slopes: Array, tilt: Array, index: Indices
 ) -> tuple[float, float]:

@@ -18,7 +18,7 @@ BAND = 15.0  # standard deviations; the mass beyond is under 1e-10 of FLOOR
 
 _OVERHANG = 4.0  # standard deviations by which the lattice may reach beyond the grid
 _FINEST, _COARSEST = 1 / 128, 2.5  # spacings of nodes, in standard deviations
-_BLOCK = 128  # nodes to one matrix product
+_BLOCK = 64  # nodes to one matrix product
 _SLAB = 2**17  # nodes to one task, roughly
 
 

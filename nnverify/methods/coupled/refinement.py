@@ -24,7 +24,7 @@ from smc_engine.errors import InputError
 DEFAULT_TOLERANCE = 0.01
 
 # Work is counted, not timed, so that a run stops at the same point on every machine.
-_DEFAULT_WORK = 10e9  # for each dimension
+_DEFAULT_WORK = (2e9, 10e9, 20e9, 40e9)  # by dimension; the last holds beyond
 _WORK_FOR_A_TOLERANCE = 10  # times as much
 _FIRST_CELLS = 2_500
 _LEAST_GROWTH, _GREATEST_GROWTH = 1.6, 16.0
@@ -163,7 +163,7 @@ class _Refinement:
         settings = self.job.settings
         if settings.time_limit is not None:
             return math.inf
-        budget = _DEFAULT_WORK * min(self.job.problem.dimension, 4)
+        budget = _DEFAULT_WORK[: self.job.problem.dimension][-1]
         budget *= 1 if settings.tolerance is None else _WORK_FOR_A_TOLERANCE
         return budget - self.result.state["work"]
 
