@@ -100,7 +100,7 @@ def add_colour_bar(plane: Plane, *, ax: Axes, cax: Axes | None = None) -> None:
     scale = Scale(plane.problem.threshold)
     colours = ScalarMappable(LogNorm(scale.floor, 1), scale.colours)
     bar = ax.figure.colorbar(colours, ax=ax, cax=cax, extend="min")
-    bar.set_label(f"probability of failure (threshold {scale.threshold:g})")
+    bar.set_label("probability of failure")
     style.mark_decades(bar.ax.yaxis, scale.floor, 1)
 
 
