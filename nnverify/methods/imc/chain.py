@@ -6,9 +6,9 @@ from typing import TypeVar
 
 import numpy as np
 
-from nnverify.methods.grid.cells import classify
 from nnverify.methods.grid.frame import Frame
 from nnverify.methods.grid.images import check_time
+from nnverify.methods.imc.classes import sharp_classes
 from nnverify.methods.imc.images import image_boxes, rims_for, subdivided
 from nnverify.methods.imc.kernel import extreme_expectations
 from nnverify.methods.imc.rows import Rows, interval_rows, windows
@@ -35,7 +35,7 @@ class Chain:
     def __init__(self, job: Job, frame: Frame, cells: int) -> None:
         self._job, self._frame = job, frame
         self.grid = frame.uniform_grid(cells)
-        self.classes = classify(job.problem, self.grid, frame.noiseless)
+        self.classes = sharp_classes(job.problem, frame, self.grid)
         self.sources = np.flatnonzero(self.classes.live)
         self.shape = np.array(self.grid.shape, dtype=np.int64)
         self._reach = reach_for(job.problem)

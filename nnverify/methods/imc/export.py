@@ -27,11 +27,12 @@ MAX_EDGES = 200_000_000  # about 11 GB of text
 
 
 class Export(NamedTuple):
-    """The files written, and the property whose greatest value in Storm is the upper bound."""
+    """The files written, the property to check in Storm, and how to read its value."""
 
     chain: Path
     cell_map: Path
     property: str
+    reading: str
 
 
 def export_chain(
@@ -49,7 +50,7 @@ def export_chain(
     chain_path = Path(path)
     if not chain_path.name or chain_path.is_dir():
         raise InputError(f"{chain_path}: is a folder; give the name of the file to write")
-    export = Export(chain_path, chain_path.with_suffix(".cells.json"), _property(problem))
+    export = Export(chain_path, chain_path.with_suffix(".cells.json"), *_query(problem))
     with Workers(workers) as means:
         settings = Settings(horizon=0, method="imc", cells=checked_count(cells, "cells", 1))
         chain = _exportable_chain(Job(problem, settings, means, progress), cells)
@@ -62,10 +63,11 @@ def export_chain(
     return export
 
 
-def _property(problem: Problem) -> str:
+def _query(problem: Problem) -> tuple[str, str]:
+    """Return the property, and how to read its value. Storm has no bounded "never"."""
     if problem.kind == "safety":
-        return f'P=? [F<={problem.horizon} "bad"]'
-    return f'P=? [G<={problem.horizon} !"goal"]'
+        return f'P=? [F<={problem.horizon} "bad"]', "its maximum is the upper bound"
+    return f'P=? [F<={problem.horizon} "goal"]', "1 minus its minimum is the upper bound"
 
 
 def _exportable_chain(job: Job, cells: int) -> Chain:
@@ -109,6 +111,7 @@ def _cell_map(chain: Chain, export: Export) -> dict[str, Any]:
     return {
         "format": MAP_FORMAT,
         "property": export.property,
+        "reading": export.reading,
         "bad": len(chain.sources),
         "goal": len(chain.sources) + 1,
         "transform": chain.grid.transform.tolist(),

@@ -11,15 +11,12 @@ from nnverify.methods.grid.images import OutOfTime
 from nnverify.methods.paper.graph import FAR, Nodes, Row
 from nnverify.model.grid import Indices
 from nnverify.model.problem import Problem
-from nnverify.step.augmented import probability, quantile
+from nnverify.step.augmented import AugmentedSet, probability, quantile
 from nnverify.step.source import Bound, Source
 from smc_engine.arrays import Array
 
-PRECISION = 0.02
-"""Of Algorithm 1, in standard deviations: 0.008 at q = 1/2, and 8% of a bound of 1e-4."""
-
-# A target whose tail bound is under this share of the threshold is far, and gets no query.
-_FAR_SHARE = 1e-7
+_PRECISION = 0.02  # of Algorithm 1 in z = Φ⁻¹(q), near q = 1/2
+_FAR_SHARE = 1e-6  # of the threshold: an edge below it is far, and worth no more queries
 _SMALLEST_TAIL = 1e-40
 
 
@@ -32,35 +29,43 @@ class Queries:
     oracle: str
     deadline: float
 
+    @property
+    def far(self) -> float:
+        """The z = Φ⁻¹(q) below which an edge is far."""
+        return quantile(max(_FAR_SHARE * self.problem.threshold, _SMALLEST_TAIL))
+
     def source(self, polytope: Polytope, face: int) -> Source:
         return Source(self.problem, polytope, self.problem.faces[face], self.oracle)
 
     def bound(self, source: Source, target: Polytope, step: int) -> Bound:
         """Run Algorithm 1 on one edge, or raise OutOfTime: work cut short is not kept."""
-        left = self.deadline - time.time()
-        bound = source.bound(target, step, PRECISION, time.perf_counter() + left)
-        if time.time() >= self.deadline:
+        augmented = AugmentedSet(target, self.problem.covariance(step))
+        deadline = time.perf_counter() + (self.deadline - time.time())
+        bound = source.bisect(augmented, _good_enough, deadline, floor=self.far - 1)
+        if time.perf_counter() >= deadline:
             raise OutOfTime
         return bound
 
 
 def bound_row(queries: Queries, cell: int, targets: Indices) -> Array:
-    """Bound the edges from `cell` to `targets`: by Algorithm 1 if near, and by a tail if far.
+    """Return the packed row from `cell` to `targets`: by Algorithm 1 if near, by a tail if far.
 
-    No edge is dropped. The far targets' tails add up to the edge to the far node. Returns the
-    packed row.
+    No edge is dropped: the far targets' bounds add up to the edge to the far node.
     """
-    nodes = queries.nodes
+    nodes, far = queries.nodes, queries.far
     source = queries.source(*nodes.cell(cell))
     if source.empty:
         return Row(np.array([FAR]), np.zeros((len(nodes.steps), 1))).packed()
-    distances = nodes.distances(source.image_box())[targets]
-    reach = -quantile(max(_FAR_SHARE * queries.problem.threshold, _SMALLEST_TAIL))
-    near, far = targets[distances < reach], distances[distances >= reach]
-    tails = math.nextafter(math.fsum(probability(-z) for z in far.tolist()), math.inf)
-    polytopes = [nodes.polytopes[target] for target in near.tolist()]
-    bounds = [
-        [tails, *(queries.bound(source, target, step).probability for target in polytopes)]
-        for step in nodes.steps
-    ]
-    return Row(np.append(FAR, near), np.array(bounds)).packed()
+    depths = np.tile(-nodes.distances(source.image_box())[targets], (len(nodes.steps), 1))
+    for edge in np.flatnonzero(depths[0] > far).tolist():
+        target = nodes.polytopes[targets[edge]]
+        depths[:, edge] = [queries.bound(source, target, step).upper for step in nodes.steps]
+    near = (depths > far).any(axis=0)
+    bounds = np.array([[probability(z) for z in row] for row in depths.tolist()])
+    tails = [math.nextafter(math.fsum(row), math.inf) for row in bounds[:, ~near]]
+    return Row(np.append(FAR, targets[near]), np.column_stack([tails, bounds[:, near]])).packed()
+
+
+def _good_enough(z: float) -> float:
+    """Where the bisection may stop, given a witness at z. Little rides on the two tails."""
+    return z + _PRECISION * max(1.0, z * z / 4)

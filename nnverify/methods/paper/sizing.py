@@ -17,7 +17,7 @@ from smc_engine.errors import InputError
 _STDS_A_CELL = 3.0
 _MOST_CELLS_AN_AXIS = 128
 _NEIGHBOURS_AN_AXIS = 6
-_EDGE_BUDGET = 40_000
+_EDGE_BUDGET = 25_000  # in the plane; an edge costs about the square of the dimension
 
 _BYTES_AN_EDGE = 64  # in the graph and in the journal, if every target is near
 _BYTES_A_VALUE = 128  # in all recursions, before and after a round
@@ -58,10 +58,10 @@ def _default_grid(problem: Problem, steps: Sequence[int]) -> list[int]:
     counts = np.clip(np.round(wanted), 1, _MOST_CELLS_AN_AXIS)
     if isinstance(problem.sensor, Lidar):
         counts[list(problem.sensor.axes)] = 1
-    faces = len(problem.faces)
+    faces, budget = len(problem.faces), _EDGE_BUDGET * (2 / problem.dimension) ** 2
     while counts.max() > 1:
         neighbours = faces**0.75 * np.minimum(counts, _NEIGHBOURS_AN_AXIS).prod()
-        if len(steps) * faces * counts.prod() * neighbours <= _EDGE_BUDGET:
+        if len(steps) * faces * counts.prod() * neighbours <= budget:
             break
         counts[counts.argmax()] -= 1
     return [int(count) for count in counts]
