@@ -3,6 +3,7 @@
 import logging
 import os
 import signal
+import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, ThreadPoolExecutor
@@ -154,12 +155,12 @@ def _call(work: Callable[[], Value]) -> Value:
 
 def _awaited(client: Any, future: Any) -> Any:
     """Return the future's value. Dask hands a dead worker's tasks to the others, if any is left."""
-    last_staffed = time.monotonic()
-    while True:
-        try:
-            return future.result(timeout=1)
-        except TimeoutError:
-            if client.status == "running" and client.nthreads():
-                last_staffed = time.monotonic()
-            elif time.monotonic() - last_staffed > _PATIENCE_SECONDS:
-                raise ConnectionError("it has no workers") from None
+    # The timeout of `future.result` would also cut off a long transfer, so it is not used.
+    settled, last_staffed = threading.Event(), time.monotonic()
+    future.add_done_callback(lambda _: settled.set())
+    while not (future.done() or settled.wait(timeout=1)):
+        if client.status == "running" and client.nthreads():
+            last_staffed = time.monotonic()
+        elif time.monotonic() - last_staffed > _PATIENCE_SECONDS:
+            raise ConnectionError("it has no workers")
+    return future.result()

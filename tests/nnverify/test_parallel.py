@@ -5,7 +5,10 @@ from pathlib import Path
 import pytest
 
 import nnverify as nv
+from nnverify import parallel
 from nnverify.parallel import Workers
+
+LOOPBACK = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": None}
 
 
 @pytest.mark.parametrize("count", [1, 2])
@@ -42,8 +45,7 @@ def test_a_wrong_count_is_refused(workers):
 @pytest.fixture(scope="module")
 def cluster():
     distributed = pytest.importorskip("dask.distributed")
-    local = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": None}
-    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **local) as running:
+    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as running:
         yield running
 
 
@@ -69,6 +71,16 @@ def test_the_work_of_a_lost_cluster_is_done_here(cluster):
         assert next(values) == 1
         client.close()
         assert [*values, *workers.map(abs, [-4])] == [2, 3, 4]
+
+
+def test_the_work_of_a_cluster_without_workers_is_done_here(monkeypatch):
+    distributed = pytest.importorskip("dask.distributed")
+    monkeypatch.setattr(parallel, "_PATIENCE_SECONDS", 0)
+    with (
+        distributed.LocalCluster(n_workers=0, **LOOPBACK) as empty,
+        Workers(empty.scheduler_address) as workers,
+    ):
+        assert list(workers.map(abs, [-1, -2])) == [1, 2]
 
 
 @pytest.mark.parametrize(
