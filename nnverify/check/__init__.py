@@ -8,6 +8,7 @@ from os import PathLike
 
 from nnverify.check import exact, spreading
 from nnverify.check.counterexample import Counterexample, checked, confirm
+from nnverify.check.descent import descend
 from nnverify.check.relaxation import Query, exact_box, relax
 from nnverify.formats.messages import located
 from nnverify.formats.networks import load_network
@@ -85,7 +86,13 @@ def _decide(
     box = exact_box(case, network.inputs)
     if all(low == high for low, high in box):
         found = checked(network, case, [low for low, _ in box])
-        return PropertyAnswer(Status.SAT if found else Status.UNSAT, found)
+        if found or exact.is_unrounded(network):
+            return PropertyAnswer(Status.SAT if found else Status.UNSAT, found)
+    if time.perf_counter() >= deadline:
+        return PropertyAnswer(Status.UNKNOWN, reason=TIME_LIMIT)
+    point = descend(network, query)
+    if point is not None and (found := confirm(network, case, query, point, oracle, deadline)):
+        return PropertyAnswer(Status.SAT, found)
     outcome = spreading.solve(network, query, oracle, deadline, workers)
     work = outcome.statistics
     if outcome.status is Status.UNSAT or outcome.reason == TIME_LIMIT:
@@ -95,7 +102,7 @@ def _decide(
     ):
         return PropertyAnswer(Status.SAT, found, "", work)
     rational = exact.decide(network, case, min(deadline, time.perf_counter() + _EXACT_SECONDS))
-    if rational.status is Status.UNSAT:
+    if rational.status is Status.UNSAT and exact.is_unrounded(network):
         return PropertyAnswer(Status.UNSAT, None, "", work)
     if rational.status is Status.SAT and (found := checked(network, case, rational.model)):
         return PropertyAnswer(Status.SAT, found, "", work)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import numpy as np
 from gmpy2 import mpq
 
 from nnverify.check.relaxation import exact_box
@@ -19,6 +20,16 @@ _ZERO = constant(mpq(0))
 def evaluate(network: Network, point: Sequence[mpq]) -> list[mpq]:
     """The network's outputs at `point`, without rounding."""
     return [y.constant for y in _outputs(Arithmetic(), network, list(map(constant, point)))]
+
+
+def is_unrounded(network: Network) -> bool:
+    """Whether the weights are float32 numbers, as those are that a reader took over unchanged.
+
+    Others may come of rounding, such as the 1/3 of a division by 3. An unsat that hangs on their
+    last bit would be about this network and not about the file.
+    """
+    with np.errstate(over="ignore"):
+        return all((a == a.astype(np.float32)).all() for a in network.weights + network.biases)
 
 
 def satisfies(case: Case, values: Sequence[mpq]) -> bool:

@@ -15,7 +15,8 @@ from smc_engine.arrays import Array
 from smc_engine.errors import InputError
 from smc_engine.network import Network
 from smc_engine.outcome import Outcome
-from smc_engine.theories.relu.query import Rows, find_input
+from smc_engine.theories.relu.query import decide
+from smc_engine.theories.relu.region import Region, Rows
 
 ExactBox = list[tuple[mpq | float, mpq | float]]  # a float is an infinite end
 
@@ -30,10 +31,8 @@ class Query:
     alternatives: tuple[Rows, ...]
 
     def solve(self, network: Network, oracle: str, deadline: float) -> Outcome:
-        axes = np.eye(len(self.box))
-        A = np.vstack([axes, -axes, self.A])
-        b = np.concatenate([self.box[:, 1], -self.box[:, 0], self.b])
-        return find_input(network, A, b, self.alternatives, deadline=deadline, oracle=oracle)
+        region = Region(network, self.A, self.b, oracle, box=self.box)
+        return decide(region, self.alternatives, deadline, conflicts="support")
 
     def tightened(self, input_margin: Array, output_margin: Array) -> Query:
         """The query whose solutions still meet this one's rows when moved by the margins."""

@@ -18,10 +18,10 @@ _STRING_OR_COMMENT = re.compile(r""""(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?|#.*""")
 _DOTTED_KEY = re.compile(rf"(?:\.[ \t]*+[\w-]++[ \t]*+){{{MAX_NESTING}}}")
 
 
-def parse_document(text: str) -> Any:
-    """The contents of TOML text, or of JSON text, which unlike TOML opens with a brace."""
+def parse_document(text: str, suffix: str) -> Any:
+    """The contents of TOML text, or of JSON text, which its suffix or an opening brace shows."""
     _check_nesting(text)
-    is_json = text.lstrip().startswith("{")
+    is_json = suffix.lower() == ".json" or text.lstrip().startswith("{")
     try:
         return json.loads(text, object_pairs_hook=_unique) if is_json else tomllib.loads(text)
     except InputError:
@@ -49,7 +49,7 @@ def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _quoted_line(text: str, error: Exception) -> str:
-    number = re.search(r"line (\d+)", str(error))
+    number = re.search(r"line (\d+),? column \d+(?: \(char \d+)?\)$", str(error))
     if number is None:
         return ""
     line = text.split("\n")[int(number[1]) - 1].strip()

@@ -39,7 +39,8 @@ def load_problem(path: str | os.PathLike[str]) -> Problem:
         raise InputError(f"path: expected the path of a problem file, got {type(path).__name__}")
     file = Path(path)
     with located(file):
-        content = parse_document(_with_forward_slashes(read_text(file, MAX_FILE_BYTES)))
+        text = _with_forward_slashes(read_text(file, MAX_FILE_BYTES))
+        content = parse_document(text, file.suffix)
         _check_format(content)
         return _problem(Table(content, "", ("format", "name", *_TABLES, "property")), file)
 
@@ -49,9 +50,9 @@ def _with_forward_slashes(text: str) -> str:
     return _QUOTED_PATH.sub(lambda match: match[1] + _SEPARATOR.sub("/", match[2]), text)
 
 
-def _check_format(content: dict[str, object]) -> None:
+def _check_format(content: object) -> None:
     """The version comes before the keys, since a later format may have keys unknown here."""
-    for key, version in content.items():
+    for key, version in content.items() if isinstance(content, dict) else ():
         if key.lower() == "format" and (isinstance(version, bool) or version not in (FORMAT, None)):
             raise InputError(f"format: this release reads format {FORMAT}, not {version!r:.40}")
 

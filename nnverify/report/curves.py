@@ -30,7 +30,7 @@ def shown_horizons(result: Result) -> list[int]:
 
 
 def bounds_at(result: Result, state: Array, horizon: int) -> Interval:
-    lower, upper = result.lower([state], horizon), result.upper([state], horizon)
+    lower, upper = result.interval([state], horizon)
     return Interval(float(lower[0]), float(upper[0]))
 
 

@@ -85,7 +85,9 @@ def _slice(result: Result, plane: Plane, pixels: int) -> Slice:
     boxes = [ax.get_position() for ax in panels]
     windows = [(box.x0, 1 - box.y1, box.width, box.height) for box in boxes]
     # The file needs the caption that on the page the slider gives.
-    caption = _captioned(panels[0], maps.title(f"Threshold {result.problem.threshold:g}", result, plane, None))
+    caption = _captioned(
+        panels[0], maps.title(f"Threshold {result.problem.threshold:g}", result, plane, None)
+    )
     picture = _underlaid(caption, frames[-1], windows)
     return Slice(plane, _png(picture), _png(overlay), windows, frames, _png(_drawn(regions)))
 

@@ -72,7 +72,7 @@ def sample(
 ) -> tuple[Array, Array]:
     """The lower and upper bounds (rows, pixels) at the centres of the pixels."""
     states = plane.pixel_centres(pixels).reshape(-1, result.problem.dimension)
-    lower, upper = result.lower(states, horizon), result.upper(states, horizon)
+    lower, upper = result.interval(states, horizon)
     return lower.reshape(-1, pixels), upper.reshape(-1, pixels)
 
 

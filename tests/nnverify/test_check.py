@@ -9,13 +9,16 @@ import pytest
 from gmpy2 import mpq
 
 from nnverify.check import check_property, spreading
+from nnverify.check.descent import descend
+from nnverify.check.exact import satisfies
 from nnverify.check.relaxation import Query, relax
 from nnverify.formats.vnnlib import read_property
 from nnverify.parallel import Workers
 from smc_engine.errors import InputError
 from smc_engine.network import Network
 from smc_engine.outcome import Outcome, Status
-from tests.support.onnx_graphs import runtime, save_dense
+from smc_engine.theories.relu.region import Rows
+from tests.support.onnx_graphs import Graph, runtime, save_dense
 
 IDENTITY = ([[[1], [-1]], [[1, -1]]], [[0, 0], [0]])
 RELU = ([[[1]], [[1]]], [[0], [0]])
@@ -25,6 +28,11 @@ def property_text(inputs, outputs, assertions):
     names = [f"X_{i}" for i in range(inputs)] + [f"Y_{j}" for j in range(outputs)]
     declarations = "".join(f"(declare-const {name} Real)\n" for name in names)
     return declarations + "".join(f"(assert {assertion})\n" for assertion in assertions)
+
+
+@pytest.fixture
+def search_alone(monkeypatch):
+    monkeypatch.setattr("nnverify.check.descend", lambda *_: None)
 
 
 @pytest.fixture
@@ -68,7 +76,7 @@ WORKED = [
 
 @pytest.mark.parametrize("oracle", ["dense", "ecos"])
 @pytest.mark.parametrize(("layers", "assertions", "status"), WORKED)
-def test_cases_worked_by_hand(check, layers, assertions, status, oracle):
+def test_cases_worked_by_hand(check, search_alone, layers, assertions, status, oracle):
     answer = check(layers, *assertions, oracle=oracle)
     assert answer.status == status
     assert (answer.counterexample is not None) == (status == "sat")
@@ -134,6 +142,15 @@ def test_rounding_loses_no_solution(tmp_path):
         assert mpq(rows.P[0, 0]) * x + mpq(rows.Q[0, 0]) * mpq(bias) <= mpq(rows.r[0])
 
 
+@pytest.mark.parametrize("domain", ["(<= 0 X_0 3)", "(= X_0 3)"])
+def test_a_weight_rounded_in_reading_gives_no_false_unsat(tmp_path, domain):
+    graph = Graph([1, 1])
+    network = graph.save(tmp_path / "n.onnx", graph("Div", "x", 3.0))
+    for least, allowed in [(1, ("sat", "unknown")), (1.001, ("unsat",))]:
+        (tmp_path / "p.vnnlib").write_text(property_text(1, 1, [domain, f"(>= Y_0 {least})"]))
+        assert check_property(network, tmp_path / "p.vnnlib").status in allowed
+
+
 def test_inputs_may_be_bounded_by_slanted_rows_alone_but_must_be_bounded(check):
     layers = ([[[1, 1]]], [[0]])
     triangle = ["(>= X_0 0)", "(>= X_1 0)", "(<= (+ X_0 X_1) 1)"]
@@ -150,13 +167,25 @@ def test_a_property_for_another_network_is_refused(check, tmp_path):
         check_property(other, tmp_path / "p.vnnlib")
 
 
+def test_descent_reaches_a_corner_that_sampling_misses():
+    signs = np.resize([1.0, -1.0], 60)
+    network = Network([np.diag(signs), np.ones((1, 60))], [np.ones(60), [0.0]])
+
+    def at_least(total):
+        rows = Rows(np.zeros((1, 60)), -np.ones((1, 1)), np.array([-total]))
+        return Query(np.tile([-1.0, 1.0], (60, 1)), np.zeros((0, 60)), np.zeros(0), (rows,))
+
+    assert network(descend(network, at_least(95.0))) > 95  # seven deviations above the mean
+    assert descend(network, at_least(121.0)) is None
+
+
 def test_a_spent_time_limit_gives_unknown(check):
     answer = check(RELU, "(<= -1 X_0 1)", "(> Y_0 0.5)", time_limit=0)
     assert (answer.status, answer.reason) == ("unknown", "the time limit ran out")
 
 
 @pytest.mark.parametrize(("low", "status"), [(0.999, "sat"), (1.001, "unsat")])
-def test_a_query_spread_over_workers(check, monkeypatch, low, status):
+def test_a_query_spread_over_workers(check, search_alone, monkeypatch, low, status):
     monkeypatch.setattr(spreading, "ALONE_SECONDS", 0.0)
     with Workers(2) as workers:
         assert check(RELU, "(<= -1 X_0 1)", f"(> Y_0 {low})", workers=workers).status == status
@@ -179,13 +208,12 @@ def test_one_open_part_keeps_the_whole_from_unsat(monkeypatch):
 def test_acas_xu_counterexamples_replay_in_onnxruntime(shared):
     with (shared / "acasxu/expected.csv").open() as file:
         rows = [row for row in csv.DictReader(file) if row["answer"] == "sat"]
-    for row in rows[:3]:
+    for row in rows:
         network, path = shared / "acasxu" / row["network"], shared / "acasxu" / row["property"]
         answer = check_property(network, path, time_limit=60)
         inputs = printed(answer, "X")
         outputs = runtime(network)([[float(x) for x in inputs]])[0].tolist()
         np.testing.assert_allclose(outputs, np.array(printed(answer, "Y"), float), atol=1e-5)
+        (case,) = read_property(path).cases
         for point in (inputs, np.float32(inputs).tolist()):
-            values = [mpq(value) for value in [*point, *outputs]]
-            (case,) = read_property(path).cases
-            assert all(atom.holds(values) for atom in case.domain + case.alternatives[0])
+            assert satisfies(case, [mpq(value) for value in [*point, *outputs]])
