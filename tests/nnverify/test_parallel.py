@@ -8,7 +8,7 @@ import nnverify as nv
 from nnverify import parallel
 from nnverify.parallel import Workers
 
-LOOPBACK = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": None}
+LOOPBACK = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": "127.0.0.1:0"}
 
 
 @pytest.mark.parametrize("count", [1, 2])
@@ -45,7 +45,11 @@ def test_a_wrong_count_is_refused(workers):
 @pytest.fixture(scope="module")
 def cluster():
     distributed = pytest.importorskip("dask.distributed")
-    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as running:
+    with (
+        # By default Dask keeps knocking at a dead worker for 30 s.
+        pytest.importorskip("dask").config.set({"distributed.comm.timeouts.connect": "5s"}),
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as running,
+    ):
         yield running
 
 
