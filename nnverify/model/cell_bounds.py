@@ -65,4 +65,6 @@ class CellBounds(Bounds):
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, NDArray[Any]]) -> Self:
         cells = PolytopeList(*(arrays[name] for name in ("normals", "offsets", "starts", "boxes")))
+        if arrays["upper"].shape[1:] != (len(cells),) or len(cells.starts) != len(cells) + 1:
+            raise ValueError("the bounds do not fit the cells")
         return cls(cells, arrays["upper"])
