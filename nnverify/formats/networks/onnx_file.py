@@ -7,11 +7,11 @@ from collections.abc import Iterator
 from pathlib import Path, PureWindowsPath
 
 import numpy as np
-import onnx
-from onnx import helper, numpy_helper
 
 from nnverify.formats.messages import located, parsing
-from nnverify.formats.networks.onnx_operators import OPERATORS, REAL_TYPES
+from nnverify.formats.networks import onnx_schema as schema
+from nnverify.formats.networks.onnx_operators import OPERATORS
+from nnverify.formats.networks.onnx_schema import proto
 from nnverify.formats.networks.outputs import choose_output
 from nnverify.formats.networks.tensor import MAX_FILE_BYTES, Tensor, require_size
 from smc_engine.errors import InputError
@@ -23,7 +23,7 @@ _STANDARD = ("", "ai.onnx")
 def trace(path: Path, output: str | int | None) -> Tensor:
     """The chosen output of the model, for one sample."""
     with parsing("ONNX file"):
-        model = onnx.load_model_from_string(read_bytes(path, MAX_FILE_BYTES))
+        model = proto.ModelProto.FromString(read_bytes(path, MAX_FILE_BYTES))
         if not model.HasField("graph"):
             raise InputError("not a valid ONNX file (it holds no graph)")
         graph = _Graph(model, output, path.parent)
@@ -36,7 +36,7 @@ def trace(path: Path, output: str | int | None) -> Tensor:
 class _Graph:
     """The part of a model that leads to one output."""
 
-    def __init__(self, model: onnx.ModelProto, output: str | int | None, folder: Path) -> None:
+    def __init__(self, model: proto.ModelProto, output: str | int | None, folder: Path) -> None:
         graph = model.graph
         names = [value.name for value in graph.output]
         self.output = names[choose_output(names, output)]
@@ -74,7 +74,7 @@ class _Graph:
             raise InputError(f"no supported node computes the output {self.output!r}")
         return values[self.output]
 
-    def _apply(self, node: onnx.NodeProto, inputs: list[Tensor | None]) -> list[Tensor]:
+    def _apply(self, node: proto.NodeProto, inputs: list[Tensor | None]) -> list[Tensor]:
         function = OPERATORS[_operator_name(node)]
         parameters = inspect.signature(function).parameters
         attributes = dict(self._attributes(node))
@@ -88,39 +88,35 @@ class _Graph:
         result = function(*inputs, **attributes)
         return result if isinstance(result, list) else [result]
 
-    def _attributes(self, node: onnx.NodeProto) -> Iterator[tuple[str, object]]:
+    def _attributes(self, node: proto.NodeProto) -> Iterator[tuple[str, object]]:
         for attribute in node.attribute:
             if attribute.name == "consumed_inputs":  # a hint about memory in the first opsets
                 continue
-            value = helper.get_attribute_value(attribute)
-            if isinstance(value, onnx.TensorProto):
+            value = schema.attribute_value(attribute)
+            if isinstance(value, proto.TensorProto):
                 value = self._read(value)
-            yield attribute.name, value.decode() if isinstance(value, bytes) else value
+            yield attribute.name, value
 
-    def _read(self, tensor: onnx.TensorProto) -> Tensor:
+    def _read(self, tensor: proto.TensorProto) -> Tensor:
         with located(f"the tensor {tensor.name!r}"), parsing("tensor"):
             require_size(tensor.dims)
-            if tensor.data_location == onnx.TensorProto.EXTERNAL:
-                raw = _external_data(tensor, self.folder)
-                tensor = onnx.TensorProto(
-                    dims=tensor.dims, data_type=tensor.data_type, raw_data=raw
-                )
-            array = numpy_helper.to_array(tensor)
-            return Tensor.of(array.astype(np.float32) if array.dtype.name == "bfloat16" else array)
+            external = tensor.data_location == proto.TensorProto.EXTERNAL
+            raw = _external_data(tensor, self.folder) if external else tensor.raw_data
+            return Tensor.of(schema.tensor_values(tensor, raw))
 
 
-def _operator_name(node: onnx.NodeProto) -> str:
+def _operator_name(node: proto.NodeProto) -> str:
     return node.op_type if node.domain in _STANDARD else f"{node.domain}.{node.op_type}"
 
 
-def _place(position: int, node: onnx.NodeProto) -> str:
+def _place(position: int, node: proto.NodeProto) -> str:
     name = f" {node.name!r}" if node.name else ""
     return f"node {position} ({node.op_type}{name})"
 
 
 def _nodes_behind(
-    graph: onnx.GraphProto, output: str
-) -> tuple[list[tuple[int, onnx.NodeProto]], set[str]]:
+    graph: proto.GraphProto, output: str
+) -> tuple[list[tuple[int, proto.NodeProto]], set[str]]:
     """The nodes that `output` needs, in order and with their positions, and the values' names."""
     needed, nodes = {output}, []
     for position, node in reversed(list(enumerate(graph.node))):
@@ -130,7 +126,7 @@ def _nodes_behind(
     return nodes[::-1], needed
 
 
-def _external_data(tensor: onnx.TensorProto, folder: Path) -> bytes:
+def _external_data(tensor: proto.TensorProto, folder: Path) -> bytes:
     entries = {entry.key: entry.value for entry in tensor.external_data}
     location = PureWindowsPath(entries["location"])  # reads both kinds of slash
     path = folder.joinpath(*location.parts)
@@ -138,7 +134,9 @@ def _external_data(tensor: onnx.TensorProto, folder: Path) -> bytes:
         raise InputError(f"its data file {entries['location']!r} is outside the model's folder")
     if not path.is_file():
         raise InputError(f"its data file {path} is missing; keep it beside the model")
-    size = int(np.prod(tensor.dims)) * helper.tensor_dtype_to_np_dtype(tensor.data_type).itemsize
+    size = (
+        int(np.prod(tensor.dims)) * schema.numpy_type(schema.type_name(tensor.data_type)).itemsize
+    )
     with path.open("rb") as file:
         file.seek(int(entries.get("offset", 0)))
         data = file.read(size)
@@ -147,12 +145,10 @@ def _external_data(tensor: onnx.TensorProto, folder: Path) -> bytes:
     return data
 
 
-def _input_shape(value: onnx.ValueInfoProto) -> list[int]:
+def _input_shape(value: proto.ValueInfoProto) -> list[int]:
     """The input's shape, with 1 for the batch axis: the one whose size is left open."""
     kind = value.type.tensor_type
-    if kind.elem_type not in REAL_TYPES:
-        with parsing("input type"):
-            name = onnx.TensorProto.DataType.Name(kind.elem_type)
+    if (name := schema.type_name(kind.elem_type)) not in schema.REAL_TYPES:
         raise InputError(
             f"the input {value.name!r} has the type {name}; it must be FLOAT or DOUBLE"
         )

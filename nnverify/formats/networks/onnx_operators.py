@@ -14,16 +14,14 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from onnx import TensorProto, helper
 
 from nnverify.formats.networks import layers
+from nnverify.formats.networks.onnx_schema import REAL_TYPES, numpy_type, type_name
 from nnverify.formats.networks.tensor import Tensor, concatenate, require_size
 from smc_engine.errors import InputError
 
 Integers = Tensor | Sequence[int]
 Operator = Callable[..., Tensor | list[Tensor]]
-
-REAL_TYPES = (TensorProto.FLOAT, TensorProto.DOUBLE)
 
 
 def _integers(values: Integers, role: str) -> list[int]:
@@ -157,16 +155,18 @@ def _prelu(x: Tensor, slope: Tensor, /, *, opset: int) -> Tensor:
 
 
 def _cast(x: Tensor, /, *, to: int | str, saturate: int = 1, round_mode: str = "up") -> Tensor:
-    kind = TensorProto.DataType.Value(to) if isinstance(to, str) else to
+    kind = to if isinstance(to, str) else type_name(to)
     if not x.terms:
-        return Tensor.of(x.offset.astype(helper.tensor_dtype_to_np_dtype(kind)))
+        return Tensor.of(x.offset.astype(numpy_type(kind)))
     if kind not in REAL_TYPES:
-        raise InputError(f"a cast to {TensorProto.DataType.Name(kind)} rounds its values")
+        raise InputError(f"a cast to {kind} rounds its values")
     return x
 
 
 def _cast_like(x: Tensor, like: Tensor, /, *, saturate: int = 1) -> Tensor:
-    return _cast(x, to=helper.np_dtype_to_tensor_dtype(like.offset.dtype))
+    return _cast(
+        x, to="DOUBLE" if like.offset.dtype.kind == "f" else like.offset.dtype.name.upper()
+    )
 
 
 def _constant(

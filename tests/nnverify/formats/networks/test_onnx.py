@@ -1,5 +1,8 @@
 """ONNX files as exporters write them, and those that must be refused."""
 
+import subprocess
+import sys
+
 import numpy as np
 import onnx
 import pytest
@@ -95,6 +98,21 @@ def test_one_of_several_outputs_is_picked_and_the_others_may_be_unsupported(path
         np.testing.assert_allclose(
             load_network(path, choice)(POINTS), runtime(path, 1)(POINTS), 1e-4
         )
+
+
+@pytest.mark.parametrize("kind", ["FLOAT", "DOUBLE", "FLOAT16", "INT64", "INT32", "INT8", "BOOL"])
+def test_values_listed_in_place_of_raw_bytes(path, kind):
+    g, values = Graph([1, 3]), [1, 0, 1] if kind == "BOOL" else [3, -2, 100]
+    stored = onnx.helper.make_tensor("listed", getattr(TensorProto, kind), [3], values)
+    assert_as_onnxruntime(g.save(path, g("Mul", "x", g("Cast", g("Constant", value=stored), to=1))))
+
+
+def test_reading_leaves_the_onnx_package_unloaded_and_usable(path):
+    script = (
+        "import sys, nnverify; nnverify.load_network(sys.argv[1]); assert 'onnx' not in sys.modules"
+        "\nimport onnx; onnx.shape_inference.infer_shapes(onnx.load(sys.argv[1]))"
+    )
+    subprocess.run([sys.executable, "-c", script, save_dense(path, [SQUARE], [ONES])], check=True)
 
 
 def save_with_external_data(path, location="net.onnx.data"):

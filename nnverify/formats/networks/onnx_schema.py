@@ -1,0 +1,91 @@
+"""The message classes of ONNX, and the values that they hold."""
+
+from __future__ import annotations
+
+import importlib
+import importlib.util
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from smc_engine.errors import InputError
+
+
+def _generated_module() -> Any:
+    """The onnx package's protobuf classes, without the rest of it.
+
+    `import onnx` also sets up number types for quantised models, which takes longer than
+    verifying a small problem. The generated module needs only protobuf.
+    """
+    package = importlib.util.find_spec("onnx")
+    path = Path((package and package.origin) or "onnx").with_name("onnx_ml_pb2.py")
+    spec = importlib.util.spec_from_file_location("onnx.onnx_ml_pb2", path)
+    if not (spec and spec.loader and path.is_file()):
+        return importlib.import_module("onnx")
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+if TYPE_CHECKING:
+    import onnx as proto
+else:
+    proto = _generated_module()
+
+REAL_TYPES = ("FLOAT", "DOUBLE")
+
+# Each element type as numpy has it, and the field that holds values that are not raw bytes.
+_TYPES = {
+    "FLOAT": ("<f4", "float_data"),
+    "DOUBLE": ("<f8", "double_data"),
+    "FLOAT16": ("<f2", "int32_data"),
+    "INT64": ("<i8", "int64_data"),
+    "INT32": ("<i4", "int32_data"),
+    "INT16": ("<i2", "int32_data"),
+    "INT8": ("i1", "int32_data"),
+    "UINT8": ("u1", "int32_data"),
+    "BOOL": ("?", "int32_data"),
+}
+
+
+def type_name(code: int) -> str:
+    names = {number: name for name, number in proto.TensorProto.DataType.items()}
+    return names.get(code, f"number {code}")
+
+
+def numpy_type(name: str) -> np.dtype:
+    if name not in _TYPES:
+        raise InputError(f"the element type {name} is not supported")
+    return np.dtype(_TYPES[name][0])
+
+
+def tensor_values(tensor: proto.TensorProto, raw: bytes) -> np.ndarray:
+    """The tensor's array, from its `raw` bytes if it has any."""
+    name = type_name(tensor.data_type)
+    kind, listed = numpy_type(name), getattr(tensor, _TYPES[name][1])
+    if raw:
+        values = np.frombuffer(raw, kind)
+    elif name == "FLOAT16":  # listed by their bit patterns
+        values = np.array(listed, "<u2").view(kind)
+    else:
+        values = np.array(listed, kind)
+    return values.reshape(tensor.dims)
+
+
+def attribute_value(attribute: proto.AttributeProto) -> Any:
+    """A number, a list of numbers, a string or a TensorProto."""
+    # The first exporters left the type out, so the field that is set decides.
+    for field in ("f", "i", "t"):
+        if attribute.HasField(field):
+            return getattr(attribute, field)
+    if attribute.HasField("s"):
+        return attribute.s.decode()
+    if attribute.floats or attribute.ints:
+        return list(attribute.floats or attribute.ints)
+    # Some writers drop a field whose value is the default of its type.
+    defaults = {"FLOAT": 0.0, "INT": 0, "STRING": "", "FLOATS": [], "INTS": []}
+    kind = proto.AttributeProto.AttributeType.Name(attribute.type)
+    if kind not in defaults:
+        raise InputError(f"the attribute {attribute.name!r}, of type {kind}, is not supported")
+    return defaults[kind]
