@@ -6,15 +6,14 @@ next rows their derivatives by each input, and every later row the coefficients 
 """
 
 import numpy as np
-from numba import njit
 
 from smc_engine.arrays import Array
+from smc_engine.kernels import entry_point, inner
 
 _LONGEST_RUN = 64
 
 
-# The two helpers allocate nothing, and reference counting (`_nrt`) would double their cost.
-@njit(cache=True, nogil=True, _nrt=False, fastmath={"contract"})
+@inner
 def _affine(forms: Array, rows: int, layer: Array, inputs: int, outputs: int, out: Array) -> None:
     """Apply a layer that is packed as its transposed weights and then its bias."""
     for row in range(rows):
@@ -29,7 +28,7 @@ def _affine(forms: Array, rows: int, layer: Array, inputs: int, outputs: int, ou
                     target[j] += value * weights[j]
 
 
-@njit(cache=True, nogil=True, _nrt=False)
+@inner
 def _relu(forms: Array, rows: int, width: int, radius: Array) -> int:
     """Apply the ReLUs in place, and return the number of rows with one added for each unstable."""
     inputs, known = len(radius), rows
@@ -54,7 +53,7 @@ def _relu(forms: Array, rows: int, width: int, radius: Array) -> int:
     return rows
 
 
-@njit(cache=True, nogil=True)
+@entry_point
 def enclose_boxes(
     layers: Array,
     widths: np.ndarray,

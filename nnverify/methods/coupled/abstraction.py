@@ -116,4 +116,4 @@ def bytes_per_cell(dimension: int, horizon: int) -> float:
 
 
 def _nodes_for(cells: int, dimension: int) -> float:
-    return max(cells * 2.0**dimension, _FEWEST_NODES)
+    return max(cells * 2.0**dimension, _FEWEST_NODES if dimension > 1 else _FEWEST_NODES / 16)

@@ -6,11 +6,11 @@ G is a Gaussian average of a non-negative function. docs/coupled.md proves the i
 from collections.abc import Sequence
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
 from nnverify.methods.coupled.lattice import Axis
 from smc_engine.arrays import Array
+from smc_engine.kernels import entry_point, inner
 
 Field = NDArray[np.float32]
 
@@ -43,7 +43,7 @@ def upper_envelope(averages: Array, least: float, axes: Sequence[Axis]) -> Array
     return logs
 
 
-@njit(cache=True, nogil=True, inline="always")
+@inner
 def _sag(four_point: float, squared_spacing: float) -> float:
     """Bound how far log G sinks below its chord on an edge of the lattice.
 
@@ -54,7 +54,7 @@ def _sag(four_point: float, squared_spacing: float) -> float:
     return max(rise - squared_spacing / 2, 0.0) / 4
 
 
-@njit(cache=True, nogil=True)
+@entry_point
 def lower_envelope(
     logs: Field,
     shape: NDArray[np.int64],
@@ -98,7 +98,7 @@ def lower_envelope(
         out[start + i] = total[i] + 1e-7 * abs(total[i])  # up, for single precision
 
 
-@njit(cache=True, nogil=True)
+@inner
 def _add_sags(
     total: Array, behind: Field, ahead: Field, stride: int, squared_spacing: float, error: float
 ) -> None:

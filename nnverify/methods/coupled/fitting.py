@@ -4,17 +4,21 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
+from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 from nnverify.methods.coupled.envelopes import Field
 from nnverify.methods.coupled.lattice import FLOOR
 from nnverify.model.grid import Indices, Mask
 from smc_engine.arrays import Array
+from smc_engine.kernels import kernel
 
 # Below the first, a bound on log Q serves alone; above the second, one on log(1 - Q).
 _SMALL, _LARGE = math.log(0.2), math.log(0.9)
 _SINGLE = 1.2e-7  # rounding to single precision, and every smaller error of that kind
+
+# Passing `Patches` to a function that is not inlined costs more than the work on a planar cell.
+_inlined = register_jitable(_nrt=False, forceinline=True, error_model="numpy")
 
 
 class Patches(NamedTuple):
@@ -33,16 +37,12 @@ class Patches(NamedTuple):
     tail: float  # the mass of that noise beyond its reach
 
 
-# These allocate nothing. Without reference counting (`_nrt`), and inlined, their calls are free.
-_inner = njit(cache=True, nogil=True, _nrt=False, forceinline=True)
-
-
-@_inner
+@_inlined
 def _larger(a: float, b: float) -> float:
     return a if a > b else b  # one instruction, which `max` is not
 
 
-@_inner
+@_inlined
 def _highest(
     field: Field, patches: Patches, patch: int, tilt: Array, index: Indices
 ) -> tuple[float, float]:
@@ -53,9 +53,9 @@ def _highest(
     """
     ranges, nodes, centre = patches.ranges[patch], patches.nodes, patches.centres[patch]
     last = len(index) - 1
-    inner = max(last - 1, 0)
-    rows, row_tilt = (ranges[inner, 1] - ranges[inner, 0] + 1, tilt[inner]) if last else (1, 0.0)
-    line, stride = nodes[inner, ranges[inner, 0] :], patches.strides[inner]
+    across = max(last - 1, 0)
+    rows, row_tilt = (ranges[across, 1] - ranges[across, 0] + 1, tilt[across]) if last else (1, 0.0)
+    line, stride = nodes[across, ranges[across, 0] :], patches.strides[across]
     for d in range(last):
         index[d] = ranges[d, 0]
     tilted = flat = -np.inf
@@ -65,19 +65,19 @@ def _highest(
         top0 = top1 = top2 = top3 = -np.inf
         d = 0
         while d >= 0:
-            base, shift = ranges[inner, 0] * stride if last else 0, 0.0
-            for d in range(inner):
+            base, shift = ranges[across, 0] * stride if last else 0, 0.0
+            for d in range(across):
                 base += index[d] * patches.strides[d]
                 shift += tilt[d] * (nodes[d, index[d]] - centre[d])
             for row in range(rows):
-                height = shift + row_tilt * (line[np.uint64(row)] - centre[inner])
+                height = shift + row_tilt * (line[np.uint64(row)] - centre[across])
                 v0, v1 = field[np.uint64(base + j0)], field[np.uint64(base + j1)]
                 v2, v3 = field[np.uint64(base + j2)], field[np.uint64(base + j3)]
                 top0, top1 = _larger(top0, v0 - height), _larger(top1, v1 - height)
                 top2, top3 = _larger(top2, v2 - height), _larger(top3, v3 - height)
                 flat = _larger(flat, np.float64(_larger(_larger(v0, v1), _larger(v2, v3))))
                 base += stride
-            d = inner - 1
+            d = across - 1
             while d >= 0 and index[d] == ranges[d, 1]:
                 index[d] = ranges[d, 0]
                 d -= 1
@@ -88,7 +88,7 @@ def _highest(
     return tilted, flat
 
 
-@_inner
+@_inlined
 def _middle(patches: Patches, patch: int) -> int:
     node = 0
     for d in range(len(patches.strides)):
@@ -98,7 +98,7 @@ def _middle(patches: Patches, patch: int) -> int:
     return node
 
 
-@_inner
+@_inlined
 def _patch_plane(
     field: Field, patches: Patches, patch: int, slopes: Array, tilt: Array, index: Indices
 ) -> tuple[float, float]:
@@ -125,7 +125,7 @@ def _patch_plane(
     return offset, min(flat, offset + reach)
 
 
-@njit(cache=True, nogil=True, _nrt=False)
+@_inlined
 def _cell_plane(
     field: Field,
     flipped: bool,
@@ -160,7 +160,7 @@ def _cell_plane(
     return flat + _SINGLE * abs(flat), 0.0
 
 
-@njit(cache=True, nogil=True, _nrt=False)
+@kernel
 def fit_planes(
     above: Field,
     below: Field,

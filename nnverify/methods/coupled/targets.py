@@ -7,11 +7,11 @@ probability. A cell's plane t says Q <= exp(t), or, if it is `flipped`, Q <= 1 -
 import math
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
 from nnverify.model.grid import Mask
 from smc_engine.arrays import Array
+from smc_engine.kernels import inner, kernel
 
 # How a cell counts as the target of a step.
 BY_PLANE, AS_ONE, AS_ZERO = 0, 1, 2
@@ -22,8 +22,8 @@ _WIDEST_RATIO = 64.0
 _SUBTRACTION = 1e-15  # an absolute margin for 1 - x
 
 
-@njit(cache=True, nogil=True)
-def affine_ends(offset: float, reach: float, flipped: bool) -> tuple[float, float]:
+@inner
+def _affine_ends(offset: float, reach: float, flipped: bool) -> tuple[float, float]:
     """Return, at t = offset ∓ reach, a line above exp(t), or for `flipped` a positive one below."""
     if not flipped:
         return math.exp(offset - reach), math.exp(offset + reach)
@@ -32,7 +32,7 @@ def affine_ends(offset: float, reach: float, flipped: bool) -> tuple[float, floa
     return height * (1 - reach - touch), height * (1 + reach - touch)
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def fill_targets(
     planes: NDArray[np.float32],
     flipped: Mask,
@@ -54,7 +54,7 @@ def fill_targets(
         if roles[cell] == BY_PLANE:
             for d in range(1, planes.shape[1]):
                 reach += abs(planes[cell, d])
-            low, high = affine_ends(np.float64(planes[cell, 0]), reach, flipped[cell])
+            low, high = _affine_ends(np.float64(planes[cell, 0]), reach, flipped[cell])
             if flipped[cell]:
                 q_low, q_high = 1 - low + _SUBTRACTION, 1 - high + _SUBTRACTION
                 r_low, r_high = low, high
