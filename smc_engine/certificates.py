@@ -32,9 +32,10 @@ def dual_bound(program: Program, cost: Array, weight: float, count: int) -> floa
         coefficient = weight * cost[j]
         size = abs(coefficient)
         for i in range(count):
-            term = max(program.multipliers[i], 0.0) * cuts[i, j]
-            coefficient += term
-            size += abs(term)
+            if program.multipliers[i] > 0.0:
+                term = program.multipliers[i] * cuts[i, j]
+                coefficient += term
+                size += abs(term)
         low, high = (box[0, j - 1], box[1, j - 1]) if j else (1.0, 1.0)
         total += min(coefficient * low, coefficient * high)
         magnitude += size * max(-low, high)

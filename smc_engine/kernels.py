@@ -1,30 +1,58 @@
-"""How the engine's inner loops are compiled."""
+"""How the engine's inner loops are compiled.
+
+Only `entry_point` functions get a wrapper for Python at once; wrappers are slow to compile.
+"""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 from numba import njit
-from numba.extending import register_jitable
+from numba.extending import overload, register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Every error bound here holds for any order of summation, with or without fused multiply-adds.
+# Every error bound in the engine holds with or without fused multiply-adds.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
+# Reference counts are atomic, and on problems this small they cost more than the arithmetic.
+# Code that neither allocates nor returns an array can do without them.
+_UNCOUNTED = {**_OPTIONS, "_nrt": False}
 
 
 def entry_point(function: Function) -> Function:
-    """Compile a function that may allocate arrays."""
-    return njit(cache=True, nogil=True, **_OPTIONS)(function)
+    """Compile a function that Python calls."""
+    return cast(Function, njit(cache=True, nogil=True, **_OPTIONS)(function))
 
 
 def kernel(function: Function) -> Function:
-    """Compile a function that allocates nothing, and so needs no reference counts.
+    """Compile a function into its callers, and by itself when Python first calls it.
 
-    The counts are atomic, and on problems this small they cost more than the arithmetic.
+    It must neither allocate nor return an array.
     """
-    return njit(cache=True, nogil=True, _nrt=False, **_OPTIONS)(function)
+    alone = njit(cache=True, nogil=True, **_UNCOUNTED)(function)
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        return alone(*arguments)
+
+    overload(call, jit_options=_UNCOUNTED, strict=False)(lambda *arguments: function)
+    return cast(Function, call)
 
 
 def inner(function: Function) -> Function:
-    """Like `kernel`, but compiled only into its callers: from Python it runs as Python."""
-    return register_jitable(_nrt=False, **_OPTIONS)(function)
+    """Like `kernel`, but when Python calls the function it runs as Python."""
+    return cast(Function, register_jitable(**_UNCOUNTED)(function))
+
+
+def allocating(function: Function) -> Function:
+    """Like `inner`, for a function that allocates or returns arrays."""
+    return cast(Function, register_jitable(**_OPTIONS)(function))
+
+
+def pasted(function: Function) -> Function:
+    """Like `inner`, for a thin layer over a large function.
+
+    numba generates code for a function together with everything that it calls, so each such
+    layer would compile the large function once more. This one is pasted into its callers.
+    """
+    return cast(Function, register_jitable(inline="always", **_UNCOUNTED)(function))

@@ -5,10 +5,11 @@ This is the only module that touches pysat.
 
 from __future__ import annotations
 
+import _signal as signal  # the public wrappers cost as much as a small solve
 import math
-import signal
 import threading
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import pysolvers
 from pysat.solvers import Cadical195
@@ -56,6 +57,11 @@ class Search:
         """Require one of the literals to be true. Not to be called during a solve."""
         self._solver.add_clause(list(map(int, literals)))
 
+    def close(self) -> None:
+        """Free the solver and the theory now, rather than when the garbage collector can."""
+        self._solver.delete()
+        self._propagator = None
+
     def interrupt(self) -> None:
         """Make the running solve answer unknown. For other threads, which Ctrl-C cannot reach."""
         if self._propagator is not None:
@@ -96,15 +102,8 @@ class Search:
         if threading.current_thread() is threading.main_thread():
             handler = signal.getsignal(signal.SIGINT)
 
-        def on_interrupt(number: int, frame: object) -> None:
-            try:
-                handler(number, frame)  # type: ignore[operator, misc, arg-type]
-            except BaseException as error:
-                propagator.error = error
-                propagator.stop("interrupted")
-
         if callable(handler):
-            signal.signal(signal.SIGINT, on_interrupt)
+            signal.signal(signal.SIGINT, _HeldInterrupt(handler, propagator))
         propagator.observe = self._solver.observe
         try:
             self._solver.observe(assumptions[0])
@@ -117,3 +116,21 @@ class Search:
             propagator.observe = None  # the solver and its propagator must not form a cycle
             if callable(handler):
                 signal.signal(signal.SIGINT, handler)
+
+
+class _HeldInterrupt:
+    """A handler of SIGINT that keeps the usual handler's exception for `Search.solve` to raise."""
+
+    def __init__(self, handler: Callable[[int, Any], object], propagator: Propagator) -> None:
+        # A search inside another's theory takes the exception first, and raises it into the check.
+        self.handler: Callable[[int, Any], object] = (
+            handler.handler if isinstance(handler, _HeldInterrupt) else handler
+        )
+        self._propagator = propagator
+
+    def __call__(self, number: int, frame: Any) -> None:
+        try:
+            self.handler(number, frame)
+        except BaseException as error:
+            self._propagator.error = error
+            self._propagator.stop("interrupted")

@@ -12,7 +12,7 @@ from smc_engine.arrays import Array
 from smc_engine.certificates import dual_bound
 from smc_engine.kernels import entry_point
 from smc_engine.oracles import dense
-from smc_engine.oracles.program import INFEASIBLE, new_program
+from smc_engine.oracles.program import INFEASIBLE, affine_rows, new_program
 
 Indices = NDArray[np.int64]
 
@@ -27,16 +27,13 @@ def faces_met(problem: Problem, polytope: Polytope) -> list[Face]:
     if problem not in _STACKED:
         regions = [face.region for face in faces]
         _STACKED[problem] = (
-            _cuts(np.concatenate([r.A for r in regions]), np.concatenate([r.b for r in regions])),
+            np.concatenate([affine_rows(-region.b, region.A) for region in regions]),
             np.cumsum([0, *(len(region.b) for region in regions)]),
             np.array([region.bounds for region in regions]),
         )
-    met = _meets(_cuts(polytope.A, polytope.b), polytope.bounds.copy(), *_STACKED[problem])
+    cuts = affine_rows(-polytope.b, polytope.A)
+    met = _meets(cuts, polytope.bounds.copy(), *_STACKED[problem])
     return [faces[index] for index in met.nonzero()[0]]
-
-
-def _cuts(A: Array, b: Array) -> Array:
-    return np.ascontiguousarray(np.concatenate((-b[:, None], A), axis=1))
 
 
 @entry_point
@@ -58,8 +55,8 @@ def _meets(
             program = new_program(box, cuts, starts[face + 1] - starts[face])
             for i in range(starts[face], starts[face + 1]):
                 for j in range(1 + dimension):
-                    program.cuts[program.count[0], j] = face_cuts[i, j]
-                program.count[0] += 1
+                    program.cuts[program.length[0], j] = face_cuts[i, j]
+                program.length[0] += 1
             if dense.minimize(program, no_cost) == INFEASIBLE:
-                met[face] = not dual_bound(program, no_cost, 0.0, program.count[0]) > 0.0
+                met[face] = not dual_bound(program, no_cost, 0.0, program.length[0]) > 0.0
     return met

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -55,7 +55,7 @@ class Source:
         self._problem, self._conflicts = problem, conflicts
         box = np.maximum(polytope.bounds, face.region.bounds)
         np.minimum(polytope.bounds[:, 1], face.region.bounds[:, 1], out=box[:, 1])
-        if not np.abs(box).max() <= LARGEST:
+        if np.abs(box).max() > LARGEST and (box[:, 0] <= box[:, 1]).all():
             axis = np.abs(box).max(axis=1).argmax()
             raise InputError(f"source: must be bounded, but is not along axis {axis}")
         self.region = Region(
@@ -69,7 +69,9 @@ class Source:
         self.empty = self.region.empty
         self._dynamics = np.concatenate((problem.c[:, None], problem.A, problem.B), axis=1)
         self._rounding = (problem.dimension + 4) * EPSILON
-        self._magnitudes = np.abs(self._dynamics) @ self.region.magnitudes()
+        self._magnitudes = np.zeros(problem.dimension)
+        if not self.empty:
+            self._magnitudes = np.abs(self._dynamics) @ self.region.magnitudes()
 
     def rows(self, normals: Array, offsets: Array) -> Rows:
         """normals @ m(x) <= offsets as rows on the state and the control, rounded outward."""
@@ -89,11 +91,6 @@ class Source:
             return Outcome(Status.UNSAT)
         rows = self.rows(*target.facets(-z if z == math.inf else z))
         return decide(self.region, [rows], deadline, self._conflicts)
-
-    def quick_bounds(self, targets: Sequence[Polytope], step: int = 0) -> Array:
-        """(T,): upper bounds on z from the network's linear relaxation, without a search."""
-        covariance = self._problem.covariance(step)
-        return np.array([self._ceiling(AugmentedSet(target, covariance)) for target in targets])
 
     def bound(
         self, target: Polytope, step: int = 0, precision: float = 0.02, deadline: float = math.inf
@@ -131,7 +128,7 @@ class Source:
             low, stride = probe, 4 * stride
             if outcome.status is Status.SAT:
                 witness = outcome.model
-                reached = float(target.depths(self._means(witness[None]))[0])
+                reached = float(target.depths(self._dynamics @ self.region.values(witness)))
                 low = max(low, reached)
         if witness is None and -math.inf < high and not target.noisy.all():
             # With no noise across a facet that every mean misses, the probability is exactly 0.
@@ -145,7 +142,7 @@ class Source:
 
     def _room(self, normals: Array, offsets: Array) -> Array:
         """Upper bounds of offsets - normals @ m(x)."""
-        return -self.region.lower_bounds(*self.rows(normals, offsets))
+        return -self.region.lower_bounds(self.rows(normals, offsets))
 
     def _ceiling(self, target: AugmentedSet) -> float:
         if self.empty:
@@ -154,7 +151,8 @@ class Source:
 
     def _means(self, states: Array) -> Array:
         problem = self._problem
-        return states @ problem.A.T + self.region.outputs(states) @ problem.B.T + problem.c
+        controls = self.region.network(self.region.network_inputs(states))
+        return states @ problem.A.T + controls @ problem.B.T + problem.c
 
     @cached_property
     def _samples(self) -> tuple[Array, Array]:

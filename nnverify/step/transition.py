@@ -14,6 +14,7 @@ from smc_engine.conflicts import reduction
 from smc_engine.errors import InputError
 from smc_engine.oracles.choice import named_oracle
 from smc_engine.outcome import Statistics, Status, deadline_after
+from smc_engine.theories.relu.query import compile_kernels
 
 
 def solve_transition(
@@ -35,10 +36,10 @@ def solve_transition(
     probability reaches q. `step` picks the noise. With a LiDAR, only the source's states in the
     free space count, since no others have a reading.
     """
-    deadline = deadline_after(time_limit)
     _check_query(problem, source, target, step, oracle, conflicts, theory)
     if not (_is_number(q) and 0 <= q <= 1):
         raise InputError(f"q: expected a probability from 0 to 1, got {q!r}")
+    deadline = _start_clock(time_limit, oracle)
     if theory == "mass":
         from nnverify.step.mass import solve_mass
 
@@ -75,10 +76,10 @@ def transition_bound(
     It exceeds the supremum of the q at which `solve_transition` is sat by at most `precision`.
     If the time runs out or a query is unknown, it is still a bound, but may be looser.
     """
-    deadline = deadline_after(time_limit)
     _check_query(problem, source, target, step, oracle, conflicts, theory)
     if not (_is_number(precision) and 0 < precision < math.inf):
         raise InputError(f"precision: expected a positive number, got {precision!r}")
+    deadline = _start_clock(time_limit, oracle)
     if theory == "mass":
         from nnverify.step.mass import mass_bound
 
@@ -98,6 +99,13 @@ def transition_bound(
         bound = part.bisect(augmented, good_enough, deadline, floor)
         floor, upper = max(floor, bound.lower), max(upper, bound.upper)
     return probability(upper)
+
+
+def _start_clock(time_limit: float | None, oracle: str) -> float:
+    """The deadline, counted from when the kernels are ready."""
+    if deadline_after(time_limit) < math.inf:
+        compile_kernels(oracle)
+    return deadline_after(time_limit)
 
 
 def _is_number(value: object) -> bool:

@@ -27,7 +27,7 @@ def minimize(oracle: Oracle | None, program: Program, cost: Array) -> int:
     return (oracle or dense.minimize)(program, cost)
 
 
-@overload(minimize, jit_options={"_nrt": False})
+@overload(minimize, inline="always")
 def _compiled_minimize(oracle, program, cost):  # type: ignore[no-untyped-def]
     return lambda oracle, program, cost: dense.minimize(program, cost)
 

@@ -18,12 +18,14 @@ from smc_engine.oracles.program import FAILED, INFEASIBLE, OPTIMAL, Program
 
 _FEASIBLE = 1e-13
 _PIVOT = 1e-12
+_WIDE = 40  # with more inputs, finding each one to move by a scan of its own is too slow
+_BISECTIONS = 10
 
 
 @kernel
 def minimize(program: Program, cost: Array) -> int:
     """Minimise the affine function `cost` over the program's polytope."""
-    count, dimension = program.count[0], len(program.point)
+    count, dimension = program.length[0], len(program.point)
     _start(program, cost)
     outcome, row = FAILED, count
     for _ in range(20 + 4 * (count + dimension)):
@@ -42,7 +44,7 @@ def minimize(program: Program, cost: Array) -> int:
 
 @inner
 def _start(program: Program, cost: Array) -> None:
-    count, dimension = program.count[0], len(program.point)
+    count, dimension = program.length[0], len(program.point)
     box, cuts, tableau, scales = program.box, program.cuts, program.tableau, program.scales
     for j in range(dimension):
         side = int(cost[1 + j] < 0)
@@ -69,7 +71,7 @@ def _most_violated(program: Program) -> int:
     """The row to leave the basis, turned so that its value is negative; -1 at the optimum."""
     dimension, tableau = len(program.point), program.tableau
     row, worst = -1, _FEASIBLE
-    for i in range(program.count[0]):
+    for i in range(program.length[0]):
         violation = -tableau[i, 0]
         if program.names[dimension + i] < dimension:
             violation = max(violation, tableau[i, 0] - 1.0)
@@ -90,7 +92,9 @@ def _ratio_test(program: Program, row: int) -> int:
     An input that would have to cross the whole box is moved to its other side instead. That
     long step keeps the number of pivots near the number of cuts, however many inputs there are.
     """
-    count, dimension, tableau = program.count[0], len(program.point), program.tableau
+    count, dimension, tableau = program.length[0], len(program.point), program.tableau
+    if dimension > _WIDE:
+        _flip_cheapest(program, row)
     while True:
         column, cost, gain = -1, 1.0, 0.0
         for j in range(1, 1 + dimension):
@@ -103,10 +107,40 @@ def _ratio_test(program: Program, row: int) -> int:
         name = program.names[column - 1]
         if name >= dimension or tableau[row, 0] + gain >= -_FEASIBLE:
             return column
-        for i in range(count + 1):
-            tableau[i, 0] += tableau[i, column]
-            tableau[i, column] = -tableau[i, column]
-        program.scales[name] *= -1.0
+        _flip(program, column)
+
+
+@inner
+def _flip_cheapest(program: Program, row: int) -> None:
+    """Take most of a long step at once: bisect for a price below which every input crosses."""
+    gains, costs = program.tableau[row], program.tableau[program.length[0]]
+    dimension, low, high = len(program.point), 0.0, 0.0
+    slack_price = np.inf  # a slack has no other side to move to
+    for j in range(1, 1 + dimension):
+        if gains[j] > _PIVOT:
+            high = max(high, costs[j] / gains[j])
+            if program.names[j - 1] >= dimension:
+                slack_price = min(slack_price, costs[j] / gains[j])
+    high = min(high, slack_price)
+    for _ in range(_BISECTIONS):
+        price, reached = 0.5 * (low + high) if low else 0.125 * high, gains[0]
+        for j in range(1, 1 + dimension):
+            reached += gains[j] * ((gains[j] > _PIVOT) & (costs[j] < price * gains[j]))
+        low, high = (price, high) if reached < -_FEASIBLE else (low, price)
+    for j in range(1, 1 + dimension):
+        cheap = gains[j] > _PIVOT and costs[j] < low * gains[j]
+        if cheap and low > 0.0 and program.names[j - 1] < dimension:
+            _flip(program, j)
+
+
+@inner
+def _flip(program: Program, column: int) -> None:
+    """Move a non-basic input to the other side of the box."""
+    tableau = program.tableau
+    for i in range(program.length[0] + 1):
+        tableau[i, 0] += tableau[i, column]
+        tableau[i, column] = -tableau[i, column]
+    program.scales[program.names[column - 1]] *= -1.0
 
 
 @inner
@@ -116,7 +150,7 @@ def _pivot(program: Program, row: int, column: int) -> None:
     tableau[row, column] = -1.0
     for j in range(1 + dimension):
         tableau[row, j] *= -inverse
-    for i in range(program.count[0] + 1):
+    for i in range(program.length[0] + 1):
         factor = tableau[i, column]
         if i != row and factor != 0.0:
             for j in range(1 + dimension):
@@ -128,7 +162,7 @@ def _pivot(program: Program, row: int, column: int) -> None:
 @inner
 def _read_answer(program: Program, row: int) -> None:
     """The point, and the multipliers that the cost row or an infeasible row stands for."""
-    count, dimension = program.count[0], len(program.point)
+    count, dimension = program.length[0], len(program.point)
     tableau, scales, names = program.tableau, program.scales, program.names
     for j in range(dimension):
         program.point[j] = program.box[int(np.signbit(scales[j])), j]

@@ -13,7 +13,7 @@ _NEGLIGIBLE = 1e-8
 
 def minimize(program: Program, cost: Array) -> int:
     """Minimise the affine function `cost` over the program's polytope."""
-    count, dimension = int(program.count[0]), len(program.point)
+    count, dimension = int(program.length[0]), len(program.point)
     low, high = program.box
     centre, radius = (low + high) / 2, (high - low) / 2
     cuts = program.cuts[:count]

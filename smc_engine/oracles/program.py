@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from smc_engine.arrays import Array
-from smc_engine.kernels import entry_point
+from smc_engine.kernels import allocating, kernel
 
 OPTIMAL = 0  # cost + multipliers @ cuts is least over the box at `point`
 INFEASIBLE = 1  # multipliers @ cuts is positive on the whole box
@@ -24,7 +24,7 @@ class Program(NamedTuple):
 
     box: Array  # (2, d): the low and the high corner
     cuts: Array  # (capacity, 1 + d)
-    count: NDArray[np.int64]  # (1,): how many cuts are in force
+    length: NDArray[np.int64]  # (1,): how many cuts are in force
     point: Array  # (d,)
     multipliers: Array  # (capacity,)
     tableau: Array  # (capacity + 2, 1 + d)
@@ -35,7 +35,7 @@ class Program(NamedTuple):
 Oracle = Callable[[Program, Array], int]
 
 
-@entry_point
+@allocating
 def new_program(box: Array, cuts: Array, room: int) -> Program:
     """A program on copies of `box` (2, d) and `cuts` (m, 1 + d), with room for more cuts."""
     count, dimension = len(cuts), box.shape[1]
@@ -50,10 +50,25 @@ def new_program(box: Array, cuts: Array, room: int) -> Program:
         np.empty(capacity + dimension),
         np.empty(capacity + dimension, np.int64),
     )
-    program.count[0] = count
+    program.length[0] = count
     for j in range(dimension):
         program.box[0, j], program.box[1, j] = box[0, j], box[1, j]
     for i in range(count):
         for j in range(1 + dimension):
             program.cuts[i, j] = cuts[i, j]
     return program
+
+
+def affine_rows(constants: Array, *coefficients: Array) -> Array:
+    """The constants (k,) beside blocks of coefficients (k, any), laid out as kernels expect."""
+    rows = np.concatenate((constants[:, None], *coefficients), axis=1, dtype=np.float64)
+    return np.ascontiguousarray(rows)
+
+
+@kernel
+def can_bind(cut: Array, box: Array) -> bool:
+    """Whether a cut removes any of the box. One dropped by a rounding error does no harm."""
+    highest = cut[0]
+    for j in range(box.shape[1]):
+        highest += max(cut[1 + j] * box[0, j], cut[1 + j] * box[1, j])
+    return highest > 0.0

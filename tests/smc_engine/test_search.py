@@ -1,7 +1,6 @@
 """The lazy loop against brute force, and its behaviour when things go wrong."""
 
 import itertools
-import os
 import random
 import signal
 import threading
@@ -66,7 +65,7 @@ def satisfiable(variables, clauses, cubes, assumptions):
 @pytest.mark.parametrize("kind", REDUCTIONS)
 @pytest.mark.parametrize("theory_class", [Forbidden, EagerlyForbidden])
 def test_incremental_solves_agree_with_brute_force(kind, theory_class):
-    for seed in range(int(os.environ.get("SEEDS", 60))):
+    for seed in range(60):
         rng = random.Random(seed)
         search = Search(kind, restarts=seed % 2 == 0)
         variables, clauses = [], []
@@ -206,3 +205,17 @@ def test_another_thread_can_be_interrupted():
 def test_a_bad_time_limit_is_refused(limit):
     with pytest.raises(InputError, match="time_limit"):
         deadline_after(limit)
+
+
+def test_ctrl_c_ends_a_search_inside_a_theory_of_another():
+    def interrupting(literals):
+        signal.raise_signal(signal.SIGINT)
+        return Conflict()
+
+    outer = scripted(2, lambda literals: scripted(60, interrupting).solve())
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            outer.solve()
+    finally:
+        signal.signal(signal.SIGINT, previous)

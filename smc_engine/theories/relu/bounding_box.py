@@ -6,7 +6,7 @@ from smc_engine.arrays import Array
 from smc_engine.certificates import dual_bound
 from smc_engine.errors import InputError
 from smc_engine.oracles import dense
-from smc_engine.oracles.program import OPTIMAL, new_program
+from smc_engine.oracles.program import OPTIMAL, affine_rows, new_program
 
 
 def bounding_box(A: Array, b: Array) -> Array:
@@ -38,7 +38,7 @@ def _encloses(box: Array, guessed: Array, A: Array, b: Array) -> bool:
 
     A convex set with points both inside and outside the box would cross one of them.
     """
-    program = new_program(np.array(box.T, order="C"), np.column_stack((-b, A)).copy("C"), 0)
+    program = new_program(np.array(box.T, order="C"), affine_rows(-b, A), 0)
     for axis, side in np.argwhere(guessed):
         cost = np.zeros(1 + len(box))
         cost[1 + axis] = sign = 1.0 - 2.0 * side

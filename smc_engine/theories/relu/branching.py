@@ -3,56 +3,79 @@
 import numpy as np
 
 from smc_engine.arrays import Array
-from smc_engine.kernels import entry_point
-from smc_engine.theories.relu.node import NEURON, Node, open_count
-from smc_engine.theories.relu.relaxation import relax, row_value
+from smc_engine.kernels import allocating, kernel
+from smc_engine.theories.relu.node import Integers, Node
+from smc_engine.theories.relu.relaxation import relax, violation
+
+# Up to this many inputs, it pays to halve them and to shrink their box to the polytope.
+FEW_INPUTS = 12
+# With more neurons open than this, one phase decides too little: halve an input instead.
+_MANY_NEURONS = 20
 
 
-@entry_point
-def choose_split(node: Node, point: Array, most_open: int, P: Array) -> tuple[int, int, bool]:
-    """Return (neuron, -1, whether it is active at the point) or (-1, axis, ...) for an input."""
-    dimension, count = node.box.shape[1], open_count(node)
-    base = 1 + dimension
-    lines, neurons, errors = np.empty((1, base + count)), np.arange(count), np.zeros(count)
-    slopes = np.zeros(dimension)
-    for i in range(count, len(node.rows)):
+@allocating
+def choose_split(node: Node, point: Array, neurons: Integers) -> tuple[int, float, bool]:
+    """The index and value of a split, and whether `point` is above it. -1 if no neuron is open."""
+    count, dimension = len(neurons), len(point)
+    if count == 0:
+        return -1, 0.0, False
+    line, errors = np.empty(node.rows.shape[1]), np.empty(count)
+    _relaxation_errors(node, neurons, line, errors)
+    if count > _MANY_NEURONS and dimension <= FEW_INPUTS:
+        axis = _input_to_blame(node, errors, np.empty((count + 1, dimension)))
+        middle = (node.box[0, axis] + node.box[1, axis]) / 2
+        if node.box[0, axis] < middle < node.box[1, axis]:
+            return axis, middle, point[axis] > middle
+    best = 0
+    for k in range(count):
+        # Only neurons that depend on no open one: their phases cut the polytope exactly.
+        if node.facts[k]["end"] == 1 + dimension and errors[k] > errors[best]:
+            best = k
+    violation(node, point, line)
+    return dimension + node.facts[best]["tag"], 0.0, line[1 + dimension + best] > 0.0
+
+
+@kernel
+def _relaxation_errors(node: Node, neurons: Integers, line: Array, errors: Array) -> None:
+    """How much each open neuron's relaxation can cost the constraints."""
+    base = len(node.sizes)
+    for k in range(len(errors)):
+        errors[k] = 1e-100
+    for i in range(len(errors), len(node.rows)):
         if node.facts[i]["tag"] != 0:
-            relax(node, i, 1.0, neurons, 0.0, lines)
+            relax(node, i, 1.0, neurons, line)
             for k in range(node.facts[i]["end"] - base):
-                errors[k] += abs(lines[0, base + k])
-            for j in range(dimension):
-                slopes[j] += abs(lines[0, 1 + j]) * (node.box[1, j] - node.box[0, j])
-    for k in range(count):
+                errors[k] += abs(line[base + k])
+    for k in range(len(errors)):
         low, high = node.facts[k]["low"], node.facts[k]["high"]
-        errors[k] = (errors[k] + 1e-100) * (-low * high / (high - low))
-    if count > most_open:
-        # spread[k, j]: how much of neuron k's range is owed to input j
-        spread = np.zeros((count, dimension))
-        scores = slopes * P[0]
-        for k in range(count):
-            total = 1e-300
-            for j in range(dimension):
-                spread[k, j] = abs(node.rows[k, 1 + j]) * (node.box[1, j] - node.box[0, j])
-            for c in range(node.facts[k]["end"] - base):
-                w = abs(node.rows[k, base + c]) * node.facts[c]["high"]
-                for j in range(dimension):
-                    spread[k, j] += w * spread[c, j]
-            for j in range(dimension):
-                total += spread[k, j]
-            for j in range(dimension):
-                spread[k, j] /= total
-                scores[j] += errors[k] * spread[k, j]
-        axis = np.argmax(scores)
-        return -1, axis, point[axis] <= (node.box[0, axis] + node.box[1, axis]) / 2
-    best, score = 0, -1.0
-    for k in range(count):
-        s = errors[k] * (1.0 if node.facts[k]["end"] == base else P[1])
-        if s > score:
-            best, score = k, s
-    values = lines[0]
-    values[0] = 1.0
+        errors[k] *= -low * (high / (high - low))
+
+
+@kernel
+def _input_to_blame(node: Node, errors: Array, shares: Array) -> int:
+    """The input that causes the most relaxation error.
+
+    shares[k, j] becomes the part of neuron k's range that is owed to input j, directly or
+    through earlier neurons. The last row sums the errors by input.
+    """
+    base, dimension, blame = len(node.sizes), node.box.shape[1], shares[len(errors)]
     for j in range(dimension):
-        values[1 + j] = point[j]
-    for k in range(best + 1):
-        values[base + k] = max(row_value(node, k, values), 0.0)
-    return node.facts[best]["tag"], -1, values[base + best] > 0.0
+        blame[j] = 0.0
+    for k in range(len(errors)):
+        for j in range(dimension):
+            shares[k, j] = abs(node.rows[k, 1 + j]) * (node.box[1, j] - node.box[0, j])
+        for earlier in range(node.facts[k]["end"] - base):
+            reach = abs(node.rows[k, base + earlier]) * node.facts[earlier]["high"]
+            for j in range(dimension):
+                shares[k, j] += reach * shares[earlier, j]
+        total = 1e-300
+        for j in range(dimension):
+            total += shares[k, j]
+        for j in range(dimension):
+            shares[k, j] /= total
+            blame[j] += errors[k] * shares[k, j]
+    axis = 0
+    for j in range(dimension):
+        if blame[j] > blame[axis]:
+            axis = j
+    return axis

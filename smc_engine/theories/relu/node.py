@@ -4,6 +4,8 @@ A neuron whose phase is known is substituted away for good, so a branch's cost f
 number of neurons still open. The variables are v = (1, x, h): the d inputs, and the outputs of
 the open neurons. Every row is an affine function of v. The first rows are the open neurons'
 pre-activations, each a function of earlier ones only. The rest are outputs or constraints.
+
+Python holds a node as one flat array, which crosses into compiled code at almost no cost.
 """
 
 from typing import Any, NamedTuple
@@ -12,7 +14,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from smc_engine.arrays import Array
-from smc_engine.kernels import entry_point, inner
+from smc_engine.kernels import allocating, entry_point, inner, kernel
+
+Integers = NDArray[np.int64]
 
 # The role of a row. A constraint says that its row is <= 0.
 NEURON = 0
@@ -28,94 +32,143 @@ FACTS = np.dtype(
         ("low", np.float64),  # a neuron's true pre-activation lies in [low, high]
         ("high", np.float64),
         ("size", np.float64),  # a neuron's output never exceeds this, on any branch
-        ("end", np.int64),  # the row is zero from this column on
+        ("end", np.int64),  # the row counts as zero from this column on, whatever is stored
         ("role", np.int64),
         ("tag", np.int64),  # a neuron's index in the network; a constraint's bit, 0 for a phase
     ]
 )
-Facts = NDArray[Any]
-Tags = NDArray[np.int64]
+_FACT_COUNT = FACTS.itemsize // 8
+_HEADER = 5
 
 
 class Node(NamedTuple):
     """The open part of the network, and a polytope around every input that meets the branch."""
 
-    rows: Array  # (R, 1 + d + open neurons)
-    facts: Facts  # (R,)
+    packed: Array  # holds all the rest
+    gamma: float  # four times the relative error of the longest sum
+    sizes: Array  # (1 + d,): bounds on |(1, x)|, on any branch
     box: Array  # (2, d)
     cuts: Array  # (m, 1 + d)
-    cut_tags: Tags  # (m,): the tag of the constraint behind each cut
+    cut_tags: Integers  # (m,): the tag of the constraint behind each cut
+    facts: NDArray[Any]  # (R,)
+    rows: Array  # (R, 1 + d + open neurons)
+
+
+@allocating
+def unpack(packed: Array) -> Node:
+    """Views of a flat array's parts."""
+    base, cuts, rows, width = int(packed[1]), int(packed[2]), int(packed[3]), int(packed[4])
+    box_at = _HEADER + base
+    cuts_at = box_at + 2 * (base - 1)
+    tags_at = cuts_at + cuts * base
+    facts_at = tags_at + cuts
+    rows_at = facts_at + rows * _FACT_COUNT
+    return Node(
+        packed,
+        packed[0],
+        packed[_HEADER:box_at],
+        packed[box_at:cuts_at].reshape((2, base - 1)),
+        packed[cuts_at:tags_at].reshape((cuts, base)),
+        packed[tags_at:facts_at].view(np.int64),
+        packed[facts_at:rows_at].view(FACTS),
+        packed[rows_at:].reshape((rows, width)),
+    )
+
+
+@allocating
+def new_node(gamma: float, sizes: Array, cuts: int, rows: int, width: int) -> Node:
+    """A node whose polytope and rows are still to be filled in."""
+    base = len(sizes)
+    packed = np.empty(_HEADER + 3 * base - 2 + cuts * (base + 1) + rows * (_FACT_COUNT + width))
+    packed[0], packed[1], packed[2], packed[3], packed[4] = gamma, base, cuts, rows, width
+    for j in range(base):
+        packed[_HEADER + j] = sizes[j]
+    return unpack(packed)
+
+
+@allocating
+def with_room(node: Node, rows: int) -> Node:
+    """A node with the same polytope and variables, and room for so many rows."""
+    other = new_node(node.gamma, node.sizes, len(node.cuts), rows, node.rows.shape[1])
+    for j in range(_HEADER, _HEADER + node.sizes.size + node.box.size + node.cuts.size):
+        other.packed[j] = node.packed[j]
+    for i in range(len(node.cuts)):
+        other.cut_tags[i] = node.cut_tags[i]
+    return other
 
 
 @inner
 def open_count(node: Node) -> int:
     """How many neurons are open."""
-    return node.rows.shape[1] - 1 - node.box.shape[1]
+    return node.rows.shape[1] - len(node.sizes)
 
 
-@inner
+@kernel
 def copy_row(source: Node, i: int, target: Node, k: int, sign: float) -> None:
     """Make row k of `target` sign times row i of `source`, with the same facts."""
     target.facts[k] = source.facts[i]
-    end = source.facts[i]["end"]
-    for j in range(target.rows.shape[1]):
-        target.rows[k, j] = sign * source.rows[i, j] if j < end else 0.0
+    for j in range(source.facts[i]["end"]):
+        target.rows[k, j] = sign * source.rows[i, j]
 
 
-@entry_point
-def with_rows(node: Node, count: int, width: int) -> Node:
-    """A node with the same polytope and room for other rows."""
-    return Node(
-        np.empty((count, width)), np.empty(count, FACTS), node.box, node.cuts, node.cut_tags
-    )
+@allocating
+def with_splits(node: Node, splits: Array) -> Node:
+    """The node under splits (k, 3). Its box may come out empty.
 
-
-@entry_point
-def with_phases(node: Node, phases: NDArray[np.int8]) -> Node:
-    """Fix the phases of open neurons: +1 active, -1 inactive, 0 as it is, by network index."""
-    count, fixed = len(node.rows), 0
-    for k in range(open_count(node)):
-        fixed += phases[node.facts[k]["tag"]] != 0
-    child = with_rows(node, count + fixed, node.rows.shape[1])
-    for k in range(count):
+    A split (index, value, sign) says that sign * (quantity - value) >= 0. The quantity is an
+    input, or from index d on a neuron's pre-activation, whose value is 0. A split of a neuron
+    that is no longer open is left out, which can only enlarge the branch.
+    """
+    dimension, count = node.box.shape[1], len(node.rows)
+    phases = np.empty(open_count(node))
+    for k in range(len(phases)):
+        phases[k] = 0.0
+        for s in range(len(splits)):
+            if splits[s, 0] == dimension + node.facts[k]["tag"]:
+                phases[k] = splits[s, 2]
+        count += phases[k] != 0.0
+    child = with_room(node, count)
+    for k in range(len(node.rows)):
         copy_row(node, k, child, k, 1.0)
-    for k in range(open_count(node)):
-        phase = phases[node.facts[k]["tag"]]
-        if phase != 0:
-            copy_row(node, k, child, count, -1.0 * phase)
+    for k in range(len(phases)):
+        if phases[k] != 0.0:
+            count -= 1
+            copy_row(node, k, child, count, -phases[k])
             child.facts[count]["role"], child.facts[count]["tag"] = PENDING, 0
-            count += 1
-            if phase > 0:
+            if phases[k] > 0:
                 child.facts[k]["low"] = 0.0
             else:
                 child.facts[k]["high"] = 0.0
+    for s in range(len(splits)):
+        axis, value, sign = int(splits[s, 0]), splits[s, 1], splits[s, 2]
+        if axis < dimension:
+            side = int(sign < 0)
+            child.box[side, axis] = sign * max(sign * child.box[side, axis], sign * value)
     return child
 
 
 @entry_point
-def with_constraints(root: Node, table: Array, tags: Tags, sizes: Array, gamma: float) -> Node:
-    """Replace the root's outputs y by the constraints table @ (1, x, y) <= 0.
-
-    `table` has shape (k, 1 + d + outputs), and `sizes` (1 + d,) bounds |(1, x)|.
-    """
-    neurons, base, width = open_count(root), len(sizes), root.rows.shape[1]
-    node = with_rows(root, neurons + len(table), width)
+def with_constraints(packed_root: Array, table: Array, tags: Integers) -> Array:
+    """Replace the root's outputs y by the constraints table @ (1, x, y) <= 0."""
+    root = unpack(packed_root)
+    neurons, base = open_count(root), len(root.sizes)
+    node = with_room(root, neurons + len(table))
     for k in range(neurons):
         copy_row(root, k, node, k, 1.0)
     for i in range(len(table)):
-        k, slack = neurons + i, 0.0
-        for j in range(width):
+        k, slack, end = neurons + i, 0.0, base
+        for j in range(node.rows.shape[1]):
             node.rows[k, j] = table[i, j] if j < base else 0.0
         for j in range(base):
-            slack += gamma * abs(table[i, j]) * sizes[j]
-        end = base
+            slack += root.gamma * abs(table[i, j]) * root.sizes[j]
         for output in range(neurons, len(root.rows)):
-            weight = table[i, base + output - neurons]
+            weight, facts = table[i, base + output - neurons], root.facts[output]
             if weight != 0.0:
-                for j in range(width):
+                for j in range(facts["end"]):
                     node.rows[k, j] += weight * root.rows[output, j]
-                slack += 2 * abs(weight) * root.facts[output]["slack"]
-                end = max(end, root.facts[output]["end"])
+                slack += abs(weight) * facts["slack"]
+                end = max(end, facts["end"])
         facts = node.facts[k]
-        facts["slack"], facts["end"], facts["role"], facts["tag"] = 2 * slack, end, PENDING, tags[i]
-    return node
+        facts["slack"] = 3 * slack  # for this sum, for the next one, and for its own rounding
+        facts["end"], facts["role"], facts["tag"] = end, PENDING, tags[i]
+    return node.packed

@@ -4,15 +4,26 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
 
 from smc_engine.arrays import Array
 from smc_engine.network import Network
-from smc_engine.outcome import Outcome
+from smc_engine.outcome import Outcome, Status
 from smc_engine.search import Search
+from smc_engine.theories.relu.attack import attack
+from smc_engine.theories.relu.branching import FEW_INPUTS
 from smc_engine.theories.relu.region import Region, Rows
-from smc_engine.theories.relu.theory import ReluTheory
+from smc_engine.theories.relu.theory import ReluTheory, holds
+from smc_engine.theory import Hint, Verdict
 
-__all__ = ["Rows", "decide", "find_input"]
+__all__ = ["Rows", "compile_kernels", "decide", "find_input"]
+
+# Attacks come after this many hints, and then ever more rarely.
+_PATIENCE = 48
+_BACKING_OFF = 1.4
+_MOST_ATTACKS = 16  # disjuncts at a time, to keep each check short
 
 
 def find_input(
@@ -32,13 +43,59 @@ def find_input(
 def decide(region: Region, disjuncts: Sequence[Rows], deadline: float, conflicts: str) -> Outcome:
     """Run the lazy loop on a region that may serve other queries too."""
     search = Search(conflicts, restarts=False)
-    theory = ReluTheory(region, search.new_variable)
+    theory = _AttackingTheory(region, disjuncts, search)
     search.attach(theory)
     if len(disjuncts) == 1:
         theory.require(disjuncts[0])
-        return search.solve(deadline=deadline)
-    guards = [search.new_variable() for _ in disjuncts]
-    for rows, guard in zip(disjuncts, guards, strict=True):
-        theory.require(rows, guard)
-    search.add_clause(guards)
-    return search.solve(deadline=deadline)
+    else:
+        guards = [search.new_variable() for _ in disjuncts]
+        for rows, guard in zip(disjuncts, guards, strict=True):
+            theory.require(rows, guard)
+        search.add_clause(guards)
+    try:
+        outcome = search.solve(deadline=deadline)
+    finally:
+        search.close()
+    if theory.found is not None:
+        return Outcome(Status.SAT, outcome.statistics, theory.found)
+    return outcome
+
+
+@cache
+def compile_kernels(oracle: str = "dense") -> None:
+    """Compile the kernels, or load them from the cache, so that no time limit pays for it."""
+    hat = Network([[[1.0], [1.0], [1.0]], [[1.0, -2.0, 1.0]]], [[1.0, 0.0, -1.0], [0.0]])
+    region = Region(hat, np.array([[1.0], [-1.0]]), np.full(2, 2.0), oracle)
+    rows = Rows(np.zeros((1, 1)), -np.ones((1, 1)), np.array([-0.9]))
+    region.lower_bounds(rows)
+    decide(region, [rows], math.inf, "support")
+
+
+class _AttackingTheory(ReluTheory):
+    """Interrupts a long search for an attack now and then, and ends it if one succeeds."""
+
+    def __init__(self, region: Region, disjuncts: Sequence[Rows], search: Search) -> None:
+        super().__init__(region, search.new_variable)
+        self._disjuncts, self._interrupt = disjuncts, search.interrupt
+        self._hints = 0
+        self._next_attack = _PATIENCE if len(region.box) <= FEW_INPUTS else 1.0
+        self.found: Array | None = None
+
+    def check_partial(self, literals: Sequence[int]) -> Verdict | Hint:
+        verdict = super().check_partial(literals)
+        self._hints += isinstance(verdict, Hint)
+        if self._hints >= self._next_attack:
+            self._next_attack = _BACKING_OFF * self._hints + _PATIENCE
+            self._attack()
+        return verdict
+
+    def _attack(self) -> None:
+        region, rng = self._region, np.random.default_rng(self._hints)
+        for index in rng.permutation(len(self._disjuncts))[:_MOST_ATTACKS]:
+            table = self._disjuncts[index].table()
+            point = attack(region, table, rng) if len(table) else region.box[:, 0].copy()
+            values = region.values(point)
+            if holds(table, values) and holds(region.cuts, values):
+                self.found = point
+                self._interrupt()
+                return

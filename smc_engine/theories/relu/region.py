@@ -2,32 +2,24 @@
 
 from __future__ import annotations
 
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from smc_engine.arrays import Array
-from smc_engine.certificates import EPSILON, LARGEST, TINY
+from smc_engine.certificates import LARGEST, TINY
 from smc_engine.errors import InputError
-from smc_engine.kernels import entry_point
 from smc_engine.network import Network
 from smc_engine.oracles.choice import named_oracle, run
-from smc_engine.oracles.program import Oracle
+from smc_engine.oracles.program import Oracle, affine_rows
 from smc_engine.theories.relu.bounding_box import bounding_box
-from smc_engine.theories.relu.narrowing import INWARD, lower_bound, narrow, new_scratch
-from smc_engine.theories.relu.node import (
-    FACTS,
-    NEURON,
-    OUTPUT,
-    Node,
-    Tags,
-    open_count,
-    with_constraints,
-)
-from smc_engine.theories.relu.relaxation import relax
+from smc_engine.theories.relu.layers import evaluate, first_node, flattened
+from smc_engine.theories.relu.narrowing import INWARD, narrow, row_bounds
+from smc_engine.theories.relu.node import unpack, with_constraints
 
-# The relative error allowed for in a reading's coefficients, and in folding them into a layer.
-_READING_ERROR = 2.0**-44
+NO_SPLITS = np.empty((0, 3))
 
 
 class Rows(NamedTuple):
@@ -39,7 +31,7 @@ class Rows(NamedTuple):
 
     def table(self) -> Array:
         """(k, 1 + inputs + outputs): the constraints as table @ (1, x, y) <= 0."""
-        return np.concatenate((-self.r[:, None], self.P, self.Q), axis=1, dtype=np.float64)
+        return affine_rows(-self.r, self.P, self.Q)
 
 
 class Region:
@@ -59,105 +51,76 @@ class Region:
         box: Array | None = None,
         reading: tuple[Array, Array] | None = None,
     ) -> None:
-        self.network, self.A, self.b, self._reading = network, A, b, reading
+        self.network, self.A, self.b = network, A, b
         self.oracle: Oracle | None = named_oracle(oracle)
-        self.neurons = sum(map(len, network.biases[:-1]))
-        corners = np.array((bounding_box(A, b) if box is None else box).T, order="C")
-        self.empty = bool((corners[0] > corners[1]).any())
-        if self.empty:
-            corners[:] = 0.0
-        self.sizes = np.concatenate(((1.0,), np.maximum(-corners[0], corners[1])))
-        if not self.sizes.max() <= LARGEST:
-            raise InputError(f"the inputs must be bounded, and within {LARGEST:g} of 0")
-        self.gamma = 2 * EPSILON * (len(self.sizes) + self.neurons + network.outputs + 8)
-        whole = self._whole_network(corners)
-        possible, self.root, _, _, points = run(narrow, self.oracle, whole, self.sizes, self.gamma)
-        self.empty |= not possible
-        self._points = points
+        self.cuts = affine_rows(-b, A)
+        self.box = bounding_box(A, b) if box is None else box
+        self.reading = self.cuts[:0] if reading is None else affine_rows(reading[1], reading[0])
+        self._layers = flattened(network)
+        self.root = self._points = np.empty(0)
+        ends = self.box.tolist()
+        if all(low <= high for low, high in ends):
+            if not all(low >= -LARGEST and high <= LARGEST for low, high in ends):
+                raise InputError(f"the inputs must be bounded, and within {LARGEST:g} of 0")
+            whole = first_node(*self._layers, self.reading, self.box.T.copy(), self.cuts)
+            self.root, _, self._points, _, _ = run(narrow, self.oracle, whole, NO_SPLITS)
+        self.empty = len(self.root) == 0
+
+    def values(self, point: Array) -> Array:
+        """(1, x, y) at one point, on the network as it was given."""
+        return evaluate(*self._layers, self.reading, point)
+
+    def network_inputs(self, points: Array) -> Array:
+        """What the network reads at the points (N, d)."""
+        return points @ self.reading[:, 1:].T + self.reading[:, 0] if len(self.reading) else points
+
+    def contains(self, points: Array) -> NDArray[np.bool_]:
+        """Which of the points (N, d) have A x <= b, in floating point."""
+        return np.asarray((points @ self.A.T <= self.b).all(axis=1))
 
     def magnitudes(self) -> Array:
-        """(1 + d + outputs,): bounds on |(1, x, net(x))|, and on the terms that sum to them."""
+        """Bounds on |(1, x, y)| and on the terms that sum to them, if the region is not empty."""
+        root = unpack(self.root)
         # A row's slack holds gamma times the magnitude of its terms.
-        outputs = self.root.facts["slack"][-self.network.outputs :] * (2 / self.gamma)
-        return np.concatenate((self.sizes, outputs))
+        outputs = root.facts["slack"][-self.network.outputs :] * (2 / root.gamma)
+        return np.concatenate((root.sizes, outputs))
+
+    @cached_property
+    def scales(self) -> Array:
+        """Typical magnitudes of (1, x, y): those of the box, and the largest y at the vertices."""
+        outputs = np.abs(self.network(self.network_inputs(self._points))).max(axis=0)
+        return np.concatenate(((1.0,), np.abs(self.box).max(axis=1), outputs))
 
     def clearance(self) -> float:
-        """How far a central point is from the nearest facet of a non-empty polytope."""
+        """How far a central point is from the nearest facet, if the region is not empty."""
         room = (self.b - self.A @ self._points[1]) / (np.abs(self.A).sum(axis=1) + TINY)
         return float(room.min(initial=np.inf))
 
     def sample(self, count: int) -> Array:
         """(N, d): some vertices and up to `count` more points of the polytope, always the same."""
         if self.empty:
-            return np.empty((0, len(self.sizes) - 1))
+            return np.empty((0, len(self.box)))
         centre, vertices = self._points[1], self._points[1:]
-        # Skewed weights favour the boundary, where extremes tend to be.
-        weights = np.random.default_rng(0).random((count, len(vertices))) ** (2 * len(vertices))
-        points = np.concatenate((vertices, weights @ vertices / weights.sum(axis=1)[:, None]))
+        points = _mixtures(count, len(vertices)) @ vertices
         points += INWARD * (centre - points)
-        return points[(points @ self.A.T <= self.b).all(axis=1)]
+        points = np.clip(points, self.box[:, 0], self.box[:, 1])
+        return points[self.contains(points)]
 
-    def outputs(self, inputs: Array) -> Array:
-        """The network as it was given: (N, d) -> (N, outputs), or (d,) -> (outputs,)."""
-        if self._reading is not None:
-            inputs = inputs @ self._reading[0].T + self._reading[1]
-        return self.network(inputs)
-
-    def constrained(self, table: Array, tags: Tags) -> Node:
-        """The root under the constraints table @ (1, x, y) <= 0."""
-        return with_constraints(self.root, table, tags, self.sizes, self.gamma)
-
-    def lower_bounds(self, P: Array, Q: Array, r: Array) -> Array:
+    def lower_bounds(self, rows: Rows) -> Array:
         """(k,): proven lower bounds of P x + Q net(x) - r on the polytope, without a search."""
         if self.empty:
-            return np.full(len(P), np.inf)
-        node = self.constrained(Rows(P, Q, r).table(), np.zeros(len(P), np.int64))
-        return run(_lower_bounds, self.oracle, node, self.sizes, self.gamma)
+            return np.full(len(rows.r), np.inf)
+        node = with_constraints(self.root, rows.table(), np.zeros(len(rows.r), np.int64))
+        return run(row_bounds, self.oracle, node)
 
     def output_bounds(self, P: Array, Q: Array) -> Array:
         """(k, 2): proven lower and upper bounds of P x + Q net(x) on the polytope."""
-        zero = np.zeros(len(P))
-        return np.column_stack((self.lower_bounds(P, Q, zero), -self.lower_bounds(-P, -Q, zero)))
-
-    def _whole_network(self, corners: Array) -> Node:
-        network, base = self.network, len(self.sizes)
-        count = self.neurons + network.outputs
-        rows, ends = np.zeros((count, base + self.neurons)), np.empty(count, np.int64)
-        first, slack = network.weights[0], np.zeros(count)
-        row, start = len(first), base
-        rows[:, 0], ends[:row] = np.concatenate(network.biases), base
-        if self._reading is None:
-            rows[:row, 1:base] = first
-        else:
-            reading = np.concatenate((self._reading[1][:, None], self._reading[0]), axis=1)
-            rows[:row, :base] += first @ reading
-            error = _READING_ERROR + len(reading) * EPSILON
-            slack[:row] = np.abs(first) @ (np.abs(reading) @ self.sizes) * error
-        for weight in network.weights[1:]:
-            height, width = weight.shape
-            rows[row : row + height, start : start + width] = weight
-            ends[row : row + height] = start + width
-            row, start = row + height, start + width
-        cuts = np.concatenate((-self.b[:, None], self.A), axis=1, dtype=np.float64)
-        facts = _first_facts(ends, slack, self.neurons)
-        return Node(rows, facts, corners, np.ascontiguousarray(cuts), np.zeros(len(cuts), np.int64))
+        low, high = (self.lower_bounds(Rows(s * P, s * Q, np.zeros(len(P)))) for s in (1, -1))
+        return np.column_stack((low, -high))
 
 
-@entry_point
-def _first_facts(ends: Tags, slack: Array, neurons: int) -> Array:
-    facts = np.empty(len(ends), FACTS)
-    for i in range(len(ends)):
-        row = facts[i]
-        row["slack"], row["low"], row["high"], row["size"] = slack[i], -np.inf, np.inf, np.inf
-        row["end"], row["role"], row["tag"] = ends[i], NEURON if i < neurons else OUTPUT, i
-    return facts
-
-
-@entry_point
-def _lower_bounds(oracle: Oracle | None, node: Node, sizes: Array, gamma: float) -> Array:
-    scratch, neurons = new_scratch(node, sizes, gamma), open_count(node)
-    bounds = np.empty(len(node.rows) - neurons)
-    for i in range(len(bounds)):
-        relax(node, neurons + i, 1.0, scratch.neurons, gamma, scratch.lines)
-        bounds[i] = lower_bound(oracle, scratch, np.inf)
-    return bounds
+@cache
+def _mixtures(count: int, vertices: int) -> Array:
+    """Weights for each vertex alone and for `count` mixtures, which favour the boundary."""
+    weights = np.random.default_rng(0).dirichlet(np.full(vertices, 1.5 / vertices), count)
+    return np.concatenate((np.eye(vertices), weights))

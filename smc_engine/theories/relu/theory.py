@@ -3,35 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from smc_engine.arrays import Array
 from smc_engine.oracles.choice import named_oracle, run
 from smc_engine.oracles.program import Oracle
-from smc_engine.theories.relu.branching import choose_split
-from smc_engine.theories.relu.narrowing import FEW_INPUTS, narrow
-from smc_engine.theories.relu.node import Node, open_count, with_phases
-from smc_engine.theories.relu.region import Region, Rows
+from smc_engine.theories.relu.narrowing import narrow
+from smc_engine.theories.relu.node import with_constraints
+from smc_engine.theories.relu.region import NO_SPLITS, Region, Rows
 from smc_engine.theory import Conflict, Hint, Model, Theory, Unknown, Verdict
 
-# With no neuron left open, a point may miss a row by this share of the size of the row's terms.
+# Where the solutions are too thin to hit exactly, each input and output may be off by this share
+# of the largest magnitude that it takes in the region.
 TOLERANCE = 1e-9
 _STACK_BYTES = 2**28
 _TAG_BITS = 62
-import os
-
-MOST_OPEN = int(os.environ.get("MO", 30))
-PARAMS = np.array([float(x) for x in os.environ.get("PP", "0,0,0,0").split(",")])
 
 
-@dataclass(slots=True)
-class _Level:
-    """A checked node, after so many splits."""
+class _Level(NamedTuple):
+    """A node that was checked, and neither refuted nor solved."""
 
     splits: list[int]
-    node: Node
+    node: Array
     used: int  # the tags of the constraints that its bounds rest on
     bytes: int  # of all nodes up to this one
     verdict: Hint | Unknown
@@ -40,27 +35,22 @@ class _Level:
 class ReluTheory(Theory):
     """Decides whether some input in a region meets the required rows.
 
-    A *guard* is a literal that switches rows on. The theory's other variables are *splits*: the
-    phase of a neuron, or which half of an interval an input lies in. They are made as the search
-    needs them and serve only to divide it, so a model need not follow them. `phases` supplies
-    the neurons' variables instead, true for active.
+    A *guard* is a literal that switches rows on. The theory's other variables are *splits*: a
+    neuron is active, or an input is above a value. They are made as the search needs them and
+    serve only to divide it, so a model need not follow them.
     """
 
     variables: list[int]
 
-    def __init__(
-        self, region: Region, new_variable: Callable[[], int], phases: Sequence[int] | None = None
-    ) -> None:
+    def __init__(self, region: Region, new_variable: Callable[[], int]) -> None:
         self._region, self._new_variable = region, new_variable
-        self.variables = list(phases or ())
+        self.variables = []
         self._tables: dict[int, Array] = {}  # by guard; 0 is always on
-        self._tags: dict[int, int] = {}
-        # A split is (neuron, -1, 0) or (-1, axis, value); true means active, or below the value.
-        self._splits = {v: (neuron, -1, 0.0) for neuron, v in enumerate(self.variables)}
-        self._split_variables = {split: v for v, split in self._splits.items()}
+        self._tags: dict[int, int] = {}  # one bit a guard; guards that share one share the blame
+        self.splits: dict[int, tuple[int, float, int]] = {}  # by literal; see `with_splits`
+        self._split_variables: dict[tuple[int, float], int] = {}
         self._guards: list[int] | None = None
         self._stack: list[_Level] = []
-        self._most_open = MOST_OPEN if region.A.shape[1] <= FEW_INPUTS else region.neurons
 
     def require(self, rows: Rows, guard: int = 0) -> None:
         """Make the rows hold whenever `guard` is true, or always."""
@@ -80,8 +70,8 @@ class ReluTheory(Theory):
     def check_partial(self, literals: Sequence[int]) -> Verdict | Hint:
         if self._region.empty:
             return Conflict(())
-        guards = [literal for literal in literals if literal in self._tables]
-        splits = [literal for literal in literals if abs(literal) in self._splits]
+        guards = list(filter(self._tables.__contains__, literals))
+        splits = list(filter(self.splits.__contains__, literals))
         if guards != self._guards:
             self._guards, self._stack = guards, []
         stack = self._stack
@@ -99,95 +89,65 @@ class ReluTheory(Theory):
         self, oracle: Oracle | None, guards: list[int], splits: list[int]
     ) -> Verdict | Hint:
         """Check the splits, starting from the deepest node that some of them lead to."""
-        region, stack = self._region, self._stack
-        if stack:
-            top = stack[-1]
-            node, used, size, done = top.node, top.used, top.bytes, len(top.splits)
-        else:
-            node, used, size, done = self._first_node(guards), 0, 0, 0
-        parent = self._apply(node, splits[done:])
-        possible = parent is not None
-        if possible:
-            possible, node, tags, violation, points = run(
-                narrow, oracle, parent, region.sizes, region.gamma
-            )
-            used |= tags
-        if not possible:
+        stack = self._stack
+        done, parent, used, size = stack[-1][:4] if stack else ([], self._top(guards), 0, 0)
+        new = [self.splits[literal] for literal in splits[len(done) :]]
+        node, tags, points, violation, (index, value, above) = run(
+            narrow, oracle, parent, np.array(new, np.float64) if new else NO_SPLITS
+        )
+        used |= tags
+        if len(node) == 0:
             return Conflict([guard for guard in guards if self._tags[guard] & used] + splits)
-        affine = open_count(node) == 0
-        if violation <= 0.0 or affine:
-            model = self._replay(points[0], guards, 0.0)
-            if model is None and affine:
-                model = self._replay(points[1], guards, TOLERANCE)
-            if model is not None:
-                return model
-        verdict = Unknown(_TOO_CLOSE) if affine else self._hint(node, points[0])
+        affine = index < 0
+        if violation <= 0.0 and (model := self._replay(points[0], guards, exactly=True)):
+            return model
+        if affine and (model := self._replay(points[1], guards, exactly=False)):
+            return model
+        verdict: Hint | Unknown = Unknown("a branch is too close to call in floating point")
+        if not affine:
+            variable = self._split_variable(int(index), float(value))
+            verdict = Hint(variable if above else -variable)
         if size > _STACK_BYTES:  # Keep the deepest node only; those between are made again.
-            size -= stack.pop().node.rows.nbytes
-        stack.append(_Level(splits, node, used, size + node.rows.nbytes, verdict))
+            size -= stack.pop().node.nbytes
+        stack.append(_Level(splits, node, used, size + node.nbytes, verdict))
         return verdict
 
     def _in_force(self, guards: list[int]) -> list[int]:
         return [0, *guards] if 0 in self._tables else guards
 
-    def _first_node(self, guards: list[int]) -> Node:
+    def _top(self, guards: list[int]) -> Array:
+        """The region's root under the rows in force."""
         region, guards = self._region, self._in_force(guards)
-        nothing = np.empty((0, len(region.sizes) + region.network.outputs))
-        table = np.concatenate([nothing, *(self._tables[guard] for guard in guards)])
+        nothing = np.empty((0, region.cuts.shape[1] + region.network.outputs))
+        table = np.concatenate([nothing, *map(self._tables.__getitem__, guards)])
         tags = [self._tags[guard] for guard in guards for _ in range(len(self._tables[guard]))]
-        return region.constrained(np.ascontiguousarray(table), np.array(tags, np.int64))
+        return with_constraints(region.root, table, np.array(tags, np.int64))
 
-    def _apply(self, node: Node, literals: list[int]) -> Node | None:
-        """The node under more splits; None when they leave nothing of its box."""
-        phases = None
-        for literal in literals:
-            neuron, axis, value = self._splits[abs(literal)]
-            if neuron >= 0:
-                if phases is None:
-                    phases = np.zeros(self._region.neurons, np.int8)
-                phases[neuron] = 1 if literal > 0 else -1
-                continue
-            box = node.box.copy()
-            if literal > 0:
-                box[1, axis] = min(box[1, axis], value)
-            else:
-                box[0, axis] = max(box[0, axis], value)
-            if box[0, axis] > box[1, axis]:
-                return None
-            node = Node(node.rows, node.facts, box, node.cuts, node.cut_tags)
-        return node if phases is None else with_phases(node, phases)
-
-    def _hint(self, node: Node, point: Array) -> Hint:
-        neuron, axis, side = choose_split(node, point, self._most_open, PARAMS)
-        value = 0.0 if axis < 0 else float(node.box[0, axis] + node.box[1, axis]) / 2
-        variable = self._split_variables.get((neuron, axis, value))
-        if variable is None:
-            variable = self._split_variables[neuron, axis, value] = self._new_variable()
-            self._splits[variable] = neuron, axis, value
+    def _split_variable(self, index: int, value: float) -> int:
+        if (index, value) not in self._split_variables:
+            variable = self._split_variables[index, value] = self._new_variable()
+            self.splits[variable], self.splits[-variable] = (index, value, 1), (index, value, -1)
             self.variables.append(variable)
-        return Hint(variable if side else -variable)
+        return self._split_variables[index, value]
 
-    def _replay(self, point: Array, guards: list[int], tolerance: float) -> Model | None:
+    def _replay(self, point: Array, guards: list[int], *, exactly: bool) -> Model | None:
         """A model, if the point meets the polytope and the rows on the network as it was given."""
         region = self._region
-        values = np.concatenate(((1.0,), point, region.outputs(point)))
-        excess = region.A @ point - region.b
-        if tolerance:
-            excess -= tolerance * (np.abs(region.A) @ region.sizes[1:] + np.abs(region.b))
-        met = {guard for guard, table in self._tables.items() if _holds(table, values, tolerance)}
-        if not (excess.max(initial=0.0) <= 0.0 and met.issuperset(self._in_force(guards))):
+        values = region.values(point)
+        leeway = None if exactly else TOLERANCE * np.maximum(np.abs(values), region.scales)
+        met = {guard for guard, table in self._tables.items() if holds(table, values, leeway)}
+        if not (met.issuperset(self._in_force(guards)) and holds(region.cuts, values, leeway)):
             return None
-        literals = [guard if guard in met else -guard for guard in self._tables if guard]
-        literals += [-guard for guard in met if guard and -guard not in self._tables]
-        literals += [*self._splits, *(-variable for variable in self._splits)]
-        return Model(point.copy(), literals)
+        # The point serves whatever the splits say, and whichever guards are off.
+        literals = [guard for guard in self._tables if guard and guard in met]
+        literals += [-g for g in self._tables if g and (-g not in self._tables or -g in met)]
+        return Model(point.copy(), [*literals, *self.splits])
 
 
-_TOO_CLOSE = "a branch is too close to call in floating point"
-
-
-def _holds(table: Array, values: Array, tolerance: float) -> bool:
-    excess = table @ values
-    if tolerance:
-        excess -= tolerance * (np.abs(table) @ np.abs(values))
-    return bool(excess.max(initial=0.0) <= 0.0)
+def holds(table: Array, values: Array, leeway: Array | None = None) -> bool:
+    """Whether table @ values <= 0, if the values may be off by `leeway`."""
+    width = table.shape[1]
+    excess = table @ values[:width]
+    if leeway is not None:
+        excess -= np.abs(table) @ leeway[:width]
+    return all(value <= 0.0 for value in excess.tolist())
