@@ -52,6 +52,7 @@ def check_theory(
         raise fault(theory, "accepted no trial, so nothing was tested: try another box")
     for case in accepted:
         _check_subsets(case)
+    for case in accepted:
         for ruling in rulings.values():
             _check_survives(case, ruling)
 

@@ -20,7 +20,7 @@ Operand = Any  # A Formula, a cvxpy constraint, True or False.
 class Formula:
     """Combine with `&`, `|` and `~`. Formulas are compared by identity."""
 
-    constraint: object = None  # One of the constraints inside, if there are any.
+    constraint: Any = None  # One of the constraints inside, if there are any.
 
     def __and__(self, other: Operand) -> Formula:
         return all_of(self, other)
@@ -55,9 +55,9 @@ class Not(Formula):
     def __init__(self, operand: Formula) -> None:
         if operand.constraint is not None:
             raise InputError(
-                f"{describe(operand.constraint)} cannot be negated, be a premise or be counted from "
-                f"above: its complement is not a closed convex set. Let a Bool imply it, and the "
-                f"negated Bool imply the opposite constraint"
+                f"{describe(operand.constraint)} cannot be negated, be a premise or be counted "
+                f"from above: its complement is not a closed convex set. Let a Bool imply it, "
+                f"and the negated Bool imply the opposite constraint"
             )
         self.operand = operand
 

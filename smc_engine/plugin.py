@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
 
+from smc_engine.conflicts import iis
 from smc_engine.formula import Formula
 from smc_engine.theories.convex.canonical import describe
 from smc_engine.theories.convex.store import violation
@@ -19,7 +20,7 @@ from smc_engine.theory import TheoryError, Unknown
 class Conflict:
     """These active atoms cannot hold together, whatever the variables are."""
 
-    atoms: Iterable[Formula]
+    atoms: Collection[Formula]
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class Cut:
     """A convex `constraint` that the point violates, and that these active `atoms` imply."""
 
     constraint: cp.Constraint
-    atoms: Iterable[Formula] = ()
+    atoms: Collection[Formula] = ()
 
 
 Ruling = bool | Conflict | Cut | Unknown
@@ -72,6 +73,19 @@ def consult(theory: Theory, active: frozenset[Formula]) -> Ruling:
         if violation(constraint) <= 0:
             raise fault(theory, f"gave a cut that the point does not violate: {constraint}")
     return ruling
+
+
+def irreducible(theory: Theory, conflict: list[Formula]) -> list[Formula]:
+    """Shrink a conflict by the deletion filter, which works on the atoms' places in the list."""
+
+    def refute(places: Sequence[int]) -> Sequence[int] | None:
+        ruling = consult(theory, frozenset(conflict[place] for place in places))
+        if not isinstance(ruling, Conflict):
+            return None
+        return [place for place in places if conflict[place] in ruling.atoms]
+
+    every = range(len(conflict))
+    return [conflict[place] for place in iis(every, every, refute)]
 
 
 def _ask(theory: Theory, active: frozenset[Formula]) -> Ruling:

@@ -56,7 +56,7 @@ class _Located:
     end: int
 
     def error(self, cause: str) -> InputError:
-        """The complaint about this node, with its file, line and column, for the caller to raise."""
+        """The complaint about this node, with its file, line and column."""
         return self.source.error(self.start, cause)
 
     def __str__(self) -> str:

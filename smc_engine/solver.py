@@ -8,6 +8,7 @@ from dataclasses import replace
 from numbers import Real
 
 import cvxpy as cp
+import numpy as np
 
 from smc_engine.answer import Answer
 from smc_engine.cores import minimal_core
@@ -23,11 +24,11 @@ from smc_engine.translation import Translation
 class Solver:
     """Decides Boolean combinations of convex constraints. What it learns carries over.
 
-    `conflicts` is the kind of conflict clause: "iis", "support", "prefix" or "trivial". `oracle`
+    `conflicts` is the kind of conflict clause: "support", "iis", "prefix" or "trivial". `oracle`
     solves the linear programs of networks: "dense" or "ecos".
     """
 
-    def __init__(self, *, conflicts: str = "iis", oracle: str = "dense") -> None:
+    def __init__(self, *, conflicts: str = "support", oracle: str = "dense") -> None:
         if oracle not in ("dense", "ecos"):
             raise InputError(f"oracle: expected dense or ecos, not {oracle!r}")
         self._translation = Translation(conflicts, oracle)
@@ -138,7 +139,7 @@ class Solver:
         answer = Answer(outcome.status, outcome.reason, statistics=outcome.statistics)
         if outcome.status is Status.SAT:
             store.publish(outcome.model)
-            reals = {key: variable.value.copy() for key, variable in store.variables.items()}
+            reals = {key: np.array(variable.value) for key, variable in store.variables.items()}
             booleans = self._translation.truth_values(outcome.literals)
             return replace(answer, _booleans=booleans, _reals=reals)
         core = outcome.core

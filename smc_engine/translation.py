@@ -71,6 +71,7 @@ class Translation:
         if isinstance(formula, Not):
             return -self._gates[formula.operand]
         if isinstance(formula, AtLeast):
+            self.theory.wants_compromise |= 1 < formula.count < len(formula.operands)
             return self._circuit.at_least(formula.count, [self._gates[f] for f in formula.operands])
         leaf = self._circuit.fresh()
         variable = self._encoding.literal(leaf)

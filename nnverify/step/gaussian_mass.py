@@ -21,7 +21,10 @@ _ROUNDING = 1e-14  # Some fifty roundings, which covers `log_ndtr` and the arith
 
 @dataclass(frozen=True)
 class Tangent:
-    """log mass and its gradient (n,) at a mean. `error` is absolute on one, relative on the other."""
+    """The log mass at a mean, off by at most `error`, and its gradient (n,).
+
+    An entry of the gradient is off by at most `error` times its own magnitude plus 1 / std.
+    """
 
     value: float
     gradient: Array
@@ -69,7 +72,7 @@ class GaussianMass(Theory):
         self._reach, self._blur = reach, blur
 
     def check(self, active: Set[object]) -> bool | Cut | Unknown:
-        mean = self._mean.value
+        mean = np.asarray(self._mean.value)
         tangent = self._mass.tangent(mean)
         gap, steepness = self._level - tangent.value, np.abs(tangent.gradient)
         # The cut is moved outward by all that rounding could have moved it inward.

@@ -1,4 +1,4 @@
-"""One-step queries on the true probability of a box target, through the engine's public interface."""
+"""One-step queries on the true probability of a box target, by a plug-in theory."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
+from numpy.typing import NDArray
 
 import smc_engine as smc
 from nnverify.geometry.partition import Face
@@ -89,7 +90,7 @@ class _Box:
 
     bounds: Array
     std: Array
-    noisy: Array
+    noisy: NDArray[np.bool_]
     mass: BoxMass
     null: bool
 

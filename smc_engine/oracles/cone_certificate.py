@@ -24,8 +24,7 @@ _SURELY_OUTSIDE = 1e-9  # Relative to the largest multiplier. Repair moves far l
 
 def proves_infeasible(system: ConeSystem, multipliers: Array) -> bool:
     """Whether the multipliers (k,) can be repaired into a proof. They need not be trusted."""
-    M = system.M.toarray()
-    M = M[:, M.any(axis=0)]
+    M = system.dense(np.unique(system.columns))
     with np.errstate(all="ignore"):
         # How far each multiplier may move: those of equations are free of sign.
         room = system.cone_maximum(np.abs(multipliers))

@@ -1,8 +1,9 @@
-"""Questions about a cone system. A point is replayed and a refutation is proven, or not given."""
+"""Questions about a cone system. A point is checked and a refutation is proven, or not given."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,18 +11,14 @@ from scipy import sparse
 
 from smc_engine.arrays import Array
 from smc_engine.oracles.cone_certificate import proves_infeasible
-from smc_engine.oracles.cone_solver import Claim, Cones, solve_cone
-from smc_engine.oracles.cone_system import (
-    EXPONENTIAL,
-    LINEAR,
-    SECOND_ORDER,
-    ZERO,
-    ConeSystem,
-    Mask,
-)
+from smc_engine.oracles.cone_solver import Claim, ConeAnswer, Cones, solve_cone, solve_with_clarabel
+from smc_engine.oracles.cone_system import LINEAR, SECOND_ORDER, ZERO, ConeSystem, Indices, Mask
 
-_SLACK = 1e-7  # How far the solver's point may miss a row, against the size of its terms.
+_GOOD, _ACCEPTABLE = 1e-8, 1e-5  # Violations: to stop looking, and to offer a point for replay.
+_SCALING_SWEEPS = 20
 _NEGLIGIBLE = 1e-7  # A multiplier this small, against the largest, is taken for a zero.
+
+ConeSolver = Callable[..., ConeAnswer]
 
 
 class Decision(NamedTuple):
@@ -37,45 +34,133 @@ class Optimum(NamedTuple):
     multipliers: Array
 
 
-def decide(system: ConeSystem, free: Mask) -> Decision:
-    """Look for a point deep inside the system. A refutation uses few rows beyond the `free`."""
+def decide(system: ConeSystem, width: int, free: Mask) -> Decision:
+    """Look for a point (width,) deep inside. A refutation uses few rows beyond the `free` ones."""
     if len(system.h) == 0:
-        return Decision(np.zeros(system.M.shape[1]))
-    _, point, z = _solve(system, None, deepest=True)
-    # A refutation comes first, so that a gap narrower than the slack is still seen if it can be.
-    if system.h @ z < 0 and (support := _refutation(system, z, free)) is not None:
+        return Decision(np.zeros(width))
+    if (support := _crossed_bounds(system, width)) is not None:
         return Decision(support=support)
-    if _satisfies(system, point):
-        return Decision(point)
-    _, point, z = _solve(system, None)
-    if (support := _proven_support(system, z)) is not None:
-        return Decision(support=support)
-    return Decision(point if _satisfies(system, point) else None)
+    nearest, least = None, _ACCEPTABLE
+    for point, z in _attempts(system, width):
+        # A refutation comes first, so that even a very narrow gap is seen if it can be.
+        if system.h @ z < 0 and (support := _refutation(system, width, z, free)) is not None:
+            return Decision(support=support)
+        missed = _violation(system, point)
+        if missed <= _GOOD:
+            return Decision(point)
+        if missed <= least:
+            nearest, least = point, missed
+    return Decision(nearest)
 
 
-def minimise(system: ConeSystem, cost: Array) -> Optimum:
-    """The solver's unchecked word on the least cost.x."""
-    return _solve(system, cost)
+def _attempts(system: ConeSystem, width: int) -> Iterator[tuple[Array, Array]]:
+    """Points and multipliers, from ever more laborious ways to put the question."""
+    yield _deepest(system, width)
+    yield minimise(system, np.zeros(width))[1:]
+    units = _units(system, width)
+    scaled = replace(system, values=system.values * units[system.columns])
+    for solver in (solve_cone, solve_with_clarabel):
+        for point, z in (
+            _deepest(scaled, width, solver),
+            minimise(scaled, np.zeros(width), solver)[1:],
+        ):
+            yield point * units, z
 
 
-def _satisfies(system: ConeSystem, point: Array) -> bool:
-    sizes = system.scales + system.cone_maximum(np.abs(system.h) + abs(system.M) @ np.abs(point))
-    return bool((system.violations(point) <= _SLACK * sizes).all())
+def _units(system: ConeSystem, width: int) -> Array:
+    """(width,): the sizes of the variables at which the terms of each row are most alike."""
+    constants = np.flatnonzero(system.h)
+    cones = (np.cumsum(system.places == 0) - 1)[np.append(system.rows, constants)]
+    columns = np.append(system.columns, np.full(len(constants), width))  # Constants come last.
+    logs = np.log(np.abs(np.append(system.values, system.h[constants])))
+    units = np.zeros(width + 1)
+    for _ in range(_SCALING_SWEEPS):
+        levels = _means(cones, logs + units[columns], len(system.h))
+        units = _means(columns, levels[cones] - logs, width + 1)
+    return np.exp(units[:width] - units[width])
 
 
-def _refutation(system: ConeSystem, z: Array, free: Mask) -> Mask | None:
+def _means(groups: Indices, values: Array, count: int) -> Array:
+    return np.bincount(groups, values, count) / np.maximum(np.bincount(groups, None, count), 1)
+
+
+def minimise(system: ConeSystem, cost: Array, solver: ConeSolver = solve_cone) -> Optimum:
+    """The solver's unchecked word on the least cost.x.
+
+    It is given scaled rows in its own order, and no variable that occurs nowhere.
+    """
+    used = np.union1d(system.columns, np.flatnonzero(cost))
+    order = np.argsort(system.kinds, kind="stable")
+    rank = np.argsort(order)
+    equations, linear, _, exponential = map(int, np.bincount(system.kinds, minlength=4))
+    second_order = system.sizes[system.kinds[system.heads] == SECOND_ORDER]
+    cones = Cones(linear, tuple(map(int, second_order)), exponential // 3)
+    rows, columns = rank[system.rows], np.searchsorted(used, system.columns)
+    values, h = system.values / system.scales[system.rows], (system.h / system.scales)[order]
+
+    def negated(first: int, last: int) -> sparse.csc_matrix:
+        mine = np.flatnonzero((first <= rows) & (rows < last))
+        mine = mine[np.lexsort((rows[mine], columns[mine]))]
+        starts = np.searchsorted(columns[mine], np.arange(len(used) + 1))
+        shape = (last - first, len(used))
+        return sparse.csc_matrix((-values[mine], rows[mine] - first, starts), shape)
+
+    A = negated(0, equations) if equations else None
+    answer = solver(cost[used], negated(equations, len(h)), h[equations:], cones, A, h[:equations])
+    point = np.zeros(len(cost))
+    point[used] = np.where(np.isfinite(answer.x), answer.x, 0.0)
+    return Optimum(answer.status, point, np.append(answer.y, answer.z)[rank] / system.scales)
+
+
+def _deepest(
+    system: ConeSystem, width: int, solver: ConeSolver = solve_cone
+) -> tuple[Array, Array]:
+    """The point and multipliers of the least t >= -1 by which the cones must grow to meet."""
+    floor = ConeSystem.of(LINEAR, [[1.0]], [1.0], np.array([width]))
+    grown = ConeSystem.stack([system.widened(np.full(len(system.h), width)), floor])
+    _, point, z = minimise(grown, np.eye(1, width + 1, width)[0], solver)
+    return point[:-1], z[:-1]
+
+
+def _violation(system: ConeSystem, point: Array) -> float:
+    """The worst violation of a row: absolute, unless its coefficients are small or terms large."""
+    terms = np.abs(system.h) + system.row_sums(np.abs(system.values * point[system.columns]))
+    sizes = np.minimum(system.scales, 1.0) + system.cone_maximum(terms) / 100
+    return float((system.violations(point) / sizes).max())
+
+
+def _crossed_bounds(system: ConeSystem, width: int) -> Mask | None:
+    """Two rows that hold one variable above and below at once. They need no solver."""
+    lone = (np.bincount(system.rows)[system.rows] == 1) & (system.kinds[system.rows] <= LINEAR)
+    rows, columns, values = system.rows[lone], system.columns[lone], system.values[lone]
+    limits, equation = -system.h[rows] / values, system.kinds[rows] == ZERO
+    lows = np.where(equation | (values > 0), limits, -np.inf)
+    highs = np.where(equation | (values < 0), limits, np.inf)
+    least = np.full(width, np.inf)
+    np.minimum.at(least, columns, highs)
+    # Rounding is monotone, so quotients that cross in floating point cross exactly too.
+    crossing = np.flatnonzero(lows > least[columns])
+    if len(crossing) == 0:
+        return None
+    low = crossing[0]
+    high = np.argmin(np.where(columns == columns[low], highs, np.inf))
+    return np.isin(np.arange(len(system.h)), rows[[low, high]])
+
+
+def _refutation(system: ConeSystem, width: int, z: Array, free: Mask) -> Mask | None:
     """Prove infeasibility from the multipliers of the deepest point, which are few.
 
     They lie on the boundary of the dual cones, where repair may push them out. Those of a plain
     feasibility problem lie well inside, so that problem is then solved on the same few rows.
     """
     few = _support(system, z, _NEGLIGIBLE)
-    polyhedral = system.kinds[few].max(initial=ZERO) <= LINEAR
-    if polyhedral and few.any() and proves_infeasible(system.select(few), z[few]):
+    part = system.select(few)
+    if part.polyhedral and few.any() and proves_infeasible(part, z[few]):
         return few
     for rows in _distinct([few, few | free]):
         part = system.select(rows)
-        if (support := _proven_support(part, _solve(part, None).multipliers)) is not None:
+        support = _proven_support(part, minimise(part, np.zeros(width)).multipliers)
+        if support is not None:
             rows[rows] = support
             return rows
     return _proven_support(system, z)
@@ -100,48 +185,3 @@ def _distinct(growing: list[Mask]) -> Iterator[Mask]:
         if rows.sum() > count:
             count = rows.sum()
             yield rows.copy()
-
-
-def _solve(system: ConeSystem, cost: Array | None, *, deepest: bool = False) -> Optimum:
-    """Call the solver on scaled rows, without the variables that occur nowhere.
-
-    With `deepest`, minimise the t >= -1 by which all cones must be shifted to hold the point.
-    """
-    count, width = system.M.shape
-    cost = np.zeros(width) if cost is None else cost
-    used = np.union1d(system.M.indices, np.flatnonzero(cost))
-    t = len(used)  # Always there, with its row t >= -1, so that no dimension is zero.
-    inward = _inward(system) if deepest else np.zeros(count)
-    shifted = np.flatnonzero(inward)
-    rows = np.repeat(np.arange(count), system.lengths)
-    values = np.concatenate((system.M.data / system.scales[rows], inward[shifted], [1.0]))
-    rows = np.concatenate((rows, shifted, [count]))
-    columns = np.append(np.searchsorted(used, system.M.indices), np.full(len(shifted) + 1, t))
-
-    kinds = np.append(system.kinds, LINEAR)
-    order = np.argsort(kinds, kind="stable")
-    rank = np.argsort(order)
-    equations, linear, _, exponential = map(int, np.bincount(kinds, minlength=4))
-    second_order = system.sizes[system.kinds[system.heads] == SECOND_ORDER]
-    cones = Cones(linear, tuple(map(int, second_order)), exponential // 3)
-    rows, h = rank[rows], np.append(system.h / system.scales, 1.0)[order]
-
-    def block(first: int, last: int) -> sparse.csc_matrix:
-        mine = np.flatnonzero((first <= rows) & (rows < last))
-        mine = mine[np.lexsort((rows[mine], columns[mine]))]
-        starts = np.searchsorted(columns[mine], np.arange(t + 2))
-        return sparse.csc_matrix((-values[mine], rows[mine] - first, starts), (last - first, t + 1))
-
-    c = np.append(cost[used], float(deepest))
-    A = block(0, equations) if equations else None
-    answer = solve_cone(c, block(equations, count + 1), h[equations:], cones, A, h[:equations])
-    point = np.zeros(width)
-    point[used] = answer.x[:t]
-    z = np.concatenate((answer.y, answer.z))[rank[:count]] / system.scales
-    return Optimum(answer.status, np.nan_to_num(point, posinf=0, neginf=0), z)
-
-
-def _inward(system: ConeSystem) -> Array:
-    """(k,): a direction that points into every cone but those of the equations."""
-    first = system.places == 0
-    return np.where(system.kinds == EXPONENTIAL, 1.0 - 2 * first, first & (system.kinds != ZERO))

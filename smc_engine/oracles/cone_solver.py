@@ -85,14 +85,14 @@ def solve_cone(
 
 @cache
 def _back_end() -> Callable[..., ConeAnswer]:
-    return _ecos if find_spec("ecos") else _clarabel
+    return _ecos if find_spec("ecos") else solve_with_clarabel
 
 
 def _ecos(c: Array, G: Matrix, h: Array, cones: Cones, A: Matrix, b: Array) -> ConeAnswer:
     import ecos
 
     if G.nnz == 0 or (A is not None and A.nnz == 0):  # ECOS cannot take an empty matrix.
-        return _clarabel(c, G, h, cones, A, b)
+        return solve_with_clarabel(c, G, h, cones, A, b)
     order = np.arange(cones.rows)
     if cones.exponential:  # ECOS has the last two entries of such a block the other way round.
         blocks = order[-3 * cones.exponential :].reshape(-1, 3)
@@ -109,7 +109,10 @@ def _ecos(c: Array, G: Matrix, h: Array, cones: Cones, A: Matrix, b: Array) -> C
     return ConeAnswer(_ECOS_CLAIMS.get(flag, Claim.FAILED), raw["x"], raw["z"][order], raw["y"])
 
 
-def _clarabel(c: Array, G: Matrix, h: Array, cones: Cones, A: Matrix, b: Array) -> ConeAnswer:
+def solve_with_clarabel(
+    c: Array, G: Matrix, h: Array, cones: Cones, A: Matrix, b: Array
+) -> ConeAnswer:
+    """As `solve_cone`, for matrices in CSC. It also serves as a second opinion."""
     import clarabel
 
     settings = clarabel.DefaultSettings()

@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy import sparse
+from numpy.typing import ArrayLike, NDArray
 
 from smc_engine.arrays import Array
-from smc_engine.oracles.cone_solver import Matrix
 
 Mask = NDArray[np.bool_]
 Indices = NDArray[np.intp]
@@ -22,45 +20,74 @@ ZERO, LINEAR, SECOND_ORDER, EXPONENTIAL = range(4)
 
 @dataclass(frozen=True, eq=False)
 class ConeSystem:
-    """`M` (k, n) in CSR and `h` (k,). Each row has its cone's kind, and its place in that cone."""
+    """k rows, each with its constant in `h`, its cone's kind, and its place in that cone.
 
-    M: Matrix
+    M is the list of its non-zero entries, M[rows[i], columns[i]] = values[i]. A search makes
+    thousands of small systems, and building scipy's matrices would cost more than solving them.
+    """
+
+    rows: Indices
+    columns: Indices
+    values: Array
     h: Array
     kinds: Indices
     places: Indices
 
     @staticmethod
-    def of(kind: int, M: Matrix, h: Array, columns: Indices | None = None) -> ConeSystem:
-        """Equations, inequalities or one cone. `columns` names the variable of each column."""
-        M = sparse.csr_array(M)
-        M.eliminate_zeros()
-        if columns is not None:
-            shape = (len(h), columns.max() + 1)
-            M = sparse.csr_array((M.data, columns[M.indices], M.indptr), shape)
-        return ConeSystem(M, h, np.full(len(h), kind), np.arange(len(h)) * (kind > LINEAR))
+    def of(kind: int, M: ArrayLike, h: ArrayLike, columns: Indices | None = None) -> ConeSystem:
+        """Equations, inequalities or one cone. `columns` names the variables of the dense M."""
+        M, count = np.asarray(M, dtype=float), np.size(h)
+        rows, local = np.nonzero(M)
+        layout = np.full(count, kind), np.arange(count) * (kind > LINEAR)
+        named = local if columns is None else columns[local]
+        return ConeSystem(rows, named, M[rows, local], np.asarray(h, dtype=float), *layout)
 
     @staticmethod
-    def stack(systems: Sequence[ConeSystem], width: int = 0) -> ConeSystem:
-        """All rows of one or more systems, over at least `width` variables."""
-        data, indices, lengths, h, kinds, places = map(
-            np.concatenate,
-            zip(
-                *((s.M.data, s.M.indices, s.lengths, s.h, s.kinds, s.places) for s in systems),
-                strict=True,
-            ),
+    def stack(systems: Sequence[ConeSystem]) -> ConeSystem:
+        """All rows of one or more systems."""
+        rows, *rest = (
+            np.concatenate([getattr(system, field.name) for system in systems])
+            for field in fields(ConeSystem)
         )
-        shape = (len(h), max(width, *(system.M.shape[1] for system in systems)))
-        M = sparse.csr_array((data, indices, np.append(0, np.cumsum(lengths))), shape)
-        return ConeSystem(M, h, kinds, places)
+        starts = np.cumsum([0, *(len(system.h) for system in systems[:-1])])
+        return ConeSystem(rows + np.repeat(starts, [len(s.rows) for s in systems]), *rest)
 
-    def select(self, rows: Mask | Indices) -> ConeSystem:
+    def select(self, chosen: Mask) -> ConeSystem:
         """Some of the rows, which must make up whole cones."""
-        return ConeSystem(self.M[rows], self.h[rows], self.kinds[rows], self.places[rows])
+        kept = chosen[self.rows]
+        entries = (np.cumsum(chosen) - 1)[self.rows[kept]], self.columns[kept], self.values[kept]
+        return ConeSystem(*entries, self.h[chosen], self.kinds[chosen], self.places[chosen])
 
-    @cached_property
-    def lengths(self) -> Indices:
-        """(k,): the number of coefficients in each row."""
-        return np.diff(self.M.indptr)
+    def inequalities(self) -> ConeSystem:
+        """The same set, with each equation as two rows: one in its place, and one at the end."""
+        equations = self.select(self.kinds == ZERO)
+        both = ConeSystem.stack(
+            [self, replace(equations, values=-equations.values, h=-equations.h)]
+        )
+        return replace(both, kinds=np.maximum(both.kinds, LINEAR))
+
+    def widened(self, shifts: Indices) -> ConeSystem:
+        """Each cone grown by a variable: row i by column shifts[i]. Equations stay as they are."""
+        first = self.places == 0
+        inward = np.where(self.kinds == EXPONENTIAL, 1.0 - 2 * first, first & (self.kinds != ZERO))
+        rows = np.flatnonzero(inward)
+        return replace(
+            self,
+            rows=np.append(self.rows, rows),
+            columns=np.append(self.columns, shifts[rows]),
+            values=np.append(self.values, (inward * self.scales)[rows]),
+        )
+
+    def dense(self, columns: Indices) -> Array:
+        """(k, len(columns)): M, which must have no entry outside these columns."""
+        order = np.argsort(columns)
+        M = np.zeros((len(self.h), len(columns)))
+        M[self.rows, order[np.searchsorted(columns[order], self.columns)]] = self.values
+        return M
+
+    def row_sums(self, terms: ArrayLike) -> Array:
+        """(entries,) -> (k,)."""
+        return np.bincount(self.rows, terms, len(self.h)).astype(float, copy=False)
 
     @cached_property
     def heads(self) -> Indices:
@@ -70,37 +97,41 @@ class ConeSystem:
     @cached_property
     def sizes(self) -> Indices:
         """The number of rows of each cone."""
-        return np.diff(self.heads, append=len(self.h))
+        return np.append(self.heads[1:], len(self.h))[: len(self.heads)] - self.heads
+
+    @cached_property
+    def polyhedral(self) -> bool:
+        return bool(self.kinds.max(initial=ZERO) <= LINEAR)
 
     def cone_maximum(self, values: Array) -> Array:
         """(k,) -> (k,): for each row, the largest value in its cone."""
+        if self.polyhedral:
+            return values
         return np.repeat(np.maximum.reduceat(values, self.heads), self.sizes)
 
     @cached_property
     def scales(self) -> Array:
         """(k,): the largest coefficient of each row's cone, or 1 where it has none."""
         largest = np.zeros(len(self.h))
-        np.maximum.at(largest, np.repeat(np.arange(len(self.h)), self.lengths), np.abs(self.M.data))
+        np.maximum.at(largest, self.rows, np.abs(self.values))
         largest = self.cone_maximum(largest)
         return np.where(largest > 0, largest, 1.0)
 
     def violations(self, point: Array) -> Array:
         """(k,): by how much `point` misses each row's cone; negative inside."""
-        values = self.M @ point + self.h
+        values = self.row_sums(self.values * point[self.columns]) + self.h
         missed = np.where(self.kinds == ZERO, np.abs(values), -values)
-        if self.kinds.max(initial=ZERO) > LINEAR:
-            heads, kinds = self.heads, self.kinds[self.heads]
-            norms = np.sqrt(np.add.reduceat(np.where(self.places > 0, values**2, 0.0), heads))
-            by_cone = missed[heads] + np.where(kinds == SECOND_ORDER, norms, 0.0)
-            starts = heads[kinds == EXPONENTIAL]
-            by_cone[kinds == EXPONENTIAL] = _exponential_miss(
-                *(values[starts + i] for i in range(3))
-            )
-            missed = np.repeat(by_cone, self.sizes)
-        return missed
+        if self.polyhedral:
+            return missed
+        heads, kinds = self.heads, self.kinds[self.heads]
+        norms = np.sqrt(np.add.reduceat(np.where(self.places > 0, values**2, 0.0), heads))
+        by_cone = missed[heads] + np.where(kinds == SECOND_ORDER, norms, 0.0)
+        starts = heads[kinds == EXPONENTIAL]
+        by_cone[kinds == EXPONENTIAL] = exponential_miss(*(values[starts + i] for i in range(3)))
+        return np.repeat(by_cone, self.sizes)
 
 
-def _exponential_miss(a: Array, b: Array, c: Array) -> Array:
+def exponential_miss(a: Array, b: Array, c: Array) -> Array:
     """The least of the moves along a, along c, and to the face b = 0, that reach the cone."""
     with np.errstate(all="ignore"):
         along = np.fmin(b * np.exp(a / b) - c, a - b * np.log(c / b))

@@ -7,14 +7,13 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.constraints import SOC, Equality, ExpCone, Inequality, NonNeg, Zero
 from cvxpy.reductions import Dcp2Cone, InverseData
 from cvxpy.utilities.coeff_extractor import CoeffExtractor
-from scipy import sparse
 
 from smc_engine.arrays import Array
 from smc_engine.errors import InputError
-from smc_engine.oracles.cone_solver import Matrix
 from smc_engine.oracles.cone_system import (
     EXPONENTIAL,
     LINEAR,
@@ -25,6 +24,7 @@ from smc_engine.oracles.cone_system import (
 )
 
 _CONVEX_ATTRIBUTES = {"nonneg", "nonpos", "pos", "neg", "bounds"}
+_EXPANDED = set(Dcp2Cone().cone_canon_methods)  # Some affine atoms are among them.
 
 
 def describe(thing: object) -> str:
@@ -54,45 +54,40 @@ class Columns:
         for variable in variables:
             variable.save_value(point[self.of(variable)].reshape(variable.shape, order="F"))
 
-    def affine(self, expressions: Sequence[cp.Expression]) -> tuple[Matrix, Array]:
-        """M (k, width) and h (k,) such that M x + h lists the entries of the expressions."""
+    def affine(self, expressions: Sequence[cp.Expression]) -> ConeSystem:
+        """The inequalities that say that no entry of the expressions is negative."""
         problem = cp.Problem(cp.Minimize(0), [Zero(expression) for expression in expressions])
         backend = "CPP" if problem._supports_cpp() and problem._max_ndim() <= 2 else "SCIPY"
         tensor = CoeffExtractor(InverseData(problem), backend).affine(list(expressions)).tocsc()
         tensor.sum_duplicates()
-        tensor.eliminate_zeros()
         count = sum(expression.size for expression in expressions)
-        local, rows = np.divmod(tensor.indices, count)  # The constants are the last column.
+        local, rows = np.divmod(tensor.indices.astype(np.intp), count)
+        # The constants are the last column.
         columns = np.concatenate([*map(self.of, problem.variables()), [-1]])[local]
-        h, linear = np.zeros(count), columns >= 0
-        h[rows[~linear]] = tensor.data[~linear]
-        entries = (tensor.data[linear], (rows[linear], columns[linear]))
-        return sparse.csr_array(entries, (count, self.width)), h
+        h, linear = np.zeros(count), (columns >= 0) & (tensor.data != 0)
+        h[rows[columns < 0]] = tensor.data[columns < 0]
+        layout = np.full(count, LINEAR), np.zeros(count, np.intp)
+        return ConeSystem(rows[linear], columns[linear], tensor.data[linear], h, *layout)
 
-    def cone_system(self, constraint: cp.Constraint) -> ConeSystem:
-        """The constraint in conic form, with the further variables that cvxpy brings in."""
+    def cone_system(self, constraint: cp.Constraint) -> tuple[ConeSystem, bool]:
+        """The constraint in conic form, and whether that took further variables."""
         check_leaves(constraint)
         if not constraint.is_dcp():
             raise InputError(f"{describe(constraint)} is not convex: {_why_not_convex(constraint)}")
-        parts = [constraint]
-        if not is_affine(constraint):
+        parts, added = [constraint], []
+        if not is_plain(constraint):
             conic, _ = Dcp2Cone().apply(cp.Problem(cp.Minimize(0), parts))
             own = {variable.id for variable in constraint.variables()}
             added = [variable for variable in conic.variables() if variable.id not in own]
             parts = conic.constraints + [bound for variable in added for bound in variable.domain]
         expressions, layouts = zip(*(_rows_of(part, constraint) for part in parts), strict=True)
-        M, h = self.affine([expression for group in expressions for expression in group])
-        return _without_infinities(_arranged(M, h, layouts), constraint)
+        entries = self.affine([expression for group in expressions for expression in group])
+        return _without_infinities(_arranged(entries, layouts), constraint), bool(added)
 
 
-def is_affine(constraint: cp.Constraint) -> bool:
-    return all(side.is_affine() for side in constraint.args) and all(
-        issubclass(atom, cp.atoms.affine.affine_atom.AffAtom) and atom not in _EXPANDED
-        for atom in constraint.atoms()
-    )
-
-
-_EXPANDED = set(Dcp2Cone().cone_canon_methods)
+def is_plain(item: cp.Constraint | cp.Expression) -> bool:
+    """Whether its coefficients can be read off without rewriting any atom."""
+    return all(issubclass(atom, AffAtom) and atom not in _EXPANDED for atom in item.atoms())
 
 
 def check_leaves(item: cp.Constraint | cp.Expression) -> None:
@@ -144,15 +139,14 @@ def _rows_of(part: Any, whole: cp.Constraint) -> tuple[list[cp.Expression], Layo
     )
 
 
-def _arranged(M: Matrix, h: Array, layouts: Sequence[Layout]) -> ConeSystem:
+def _arranged(entries: ConeSystem, layouts: Sequence[Layout]) -> ConeSystem:
     """Bring the rows of each cone together."""
-    starts = np.cumsum([0, *(entries.size for _, entries in layouts)])
-    order = np.concatenate([e.ravel() + s for (_, e), s in zip(layouts, starts, strict=False)])
+    starts = np.cumsum([0, *(cones.size for _, cones in layouts)])
+    order = np.concatenate([c.ravel() + s for (_, c), s in zip(layouts, starts, strict=False)])
     kinds = np.repeat([kind for kind, _ in layouts], np.diff(starts))
-    places = np.concatenate([np.arange(entries.size) % entries.shape[1] for _, entries in layouts])
-    if kinds.max() > LINEAR:
-        M, h = M[order], h[order]
-    return ConeSystem(M, h, kinds, places)
+    places = np.concatenate([np.arange(cones.size) % cones.shape[1] for _, cones in layouts])
+    rows = np.argsort(order)[entries.rows]
+    return ConeSystem(rows, entries.columns, entries.values, entries.h[order], kinds, places)
 
 
 def _without_infinities(system: ConeSystem, constraint: cp.Constraint) -> ConeSystem:
@@ -160,6 +154,6 @@ def _without_infinities(system: ConeSystem, constraint: cp.Constraint) -> ConeSy
     idle = (system.kinds == LINEAR) & (system.h == np.inf)
     if idle.any():
         system = system.select(~idle)
-    if not (np.isfinite(system.h).all() and np.isfinite(system.M.data).all()):
+    if not (np.isfinite(system.h).all() and np.isfinite(system.values).all()):
         raise InputError(f"{describe(constraint)} has a NaN or a misplaced infinity")
     return system

@@ -18,6 +18,7 @@ from smc_engine.formula import Maps
 from smc_engine.oracles.cone_oracle import minimise
 from smc_engine.oracles.cone_system import LINEAR, SECOND_ORDER, ZERO, ConeSystem, Indices, Mask
 from smc_engine.outcome import Status
+from smc_engine.theories.convex.canonical import check_leaves, is_plain
 from smc_engine.theories.convex.neurons import Neurons
 from smc_engine.theories.convex.store import TOLERANCE, Block, Store, violation
 from smc_engine.theories.relu.query import decide
@@ -52,11 +53,15 @@ class Link:
     def _columns_of(self, side: cp.Expression, taken: Indices) -> Indices:
         """The columns that `side` picks out, or new ones that equal it."""
         store = self._store
+        check_leaves(side)
         store.declare(side)
-        M, h = store.columns.affine([side])
-        picks = not h.any() and (np.diff(M.indptr) == 1).all() and (M.data == 1).all()
-        if picks and len(np.setdiff1d(M.indices, taken)) == side.size:
-            return M.indices.astype(np.intp)
+        if side.variables() and is_plain(side):
+            entries = store.columns.affine([side])
+            columns = entries.columns[np.argsort(entries.rows)]
+            one_each = np.array_equal(np.sort(entries.rows), np.arange(side.size))
+            picks = one_each and (entries.values == 1).all() and not entries.h.any()
+            if picks and len(np.setdiff1d(columns, taken)) == side.size:
+                return columns
         copy = cp.Variable(side.shape)
         store.add(store.convert(copy == side))
         return store.columns.of(copy)
@@ -69,7 +74,7 @@ class Link:
 
     def replays(self) -> bool:
         """Whether the user's own expressions, at their present values, meet the network."""
-        outputs = self._network(np.ravel(self.source.inputs.value))
+        outputs = self._network(np.asarray(self.source.inputs.value).ravel())
         return (
             violation(self.source.outputs == outputs.reshape(self.source.outputs.shape))
             <= TOLERANCE
@@ -99,14 +104,12 @@ class Link:
         """Set the region; give the rows on the outputs and all guards. None if it is unbounded."""
         store, count = self._store, len(self.inputs)
         system, owners = store.rows(store.active(atoms))
-        foreign = np.ones(store.columns.width)
-        foreign[self._ends] = 0.0
-        own = np.flatnonzero((system.kinds <= LINEAR) & (abs(system.M) @ foreign == 0))
-        equations = own[system.kinds[own] == ZERO]
-        signs = np.repeat([1.0, -1.0], [len(own), len(equations)])
-        own = np.append(own, equations)
-        table = -signs[:, None] * system.M[own].toarray()[:, self._ends]
-        limits, on_outputs = signs * system.h[own], table[:, count:].any(axis=1)
+        foreign = system.row_sums(~np.isin(system.columns, self._ends)) > 0
+        own = (system.kinds <= LINEAR) & ~foreign
+        owners = np.append(owners[own], owners[own & (system.kinds == ZERO)])
+        system = system.select(own).inequalities()
+        table, limits = -system.dense(self._ends), system.h
+        on_outputs = table[:, count:].any(axis=1)
         A, b = table[~on_outputs, :count], limits[~on_outputs]
         known = self._region
         if not (known and np.array_equal(A, known.A) and np.array_equal(b, known.b)):
@@ -114,9 +117,9 @@ class Link:
                 self._region = Region(self._network, A, b, self._oracle)
             except InputError:
                 return None
-        self._region_guard = tuple(store.guards(owners[own[~on_outputs]]))
+        self._region_guard = tuple(store.guards(owners[~on_outputs]))
         rows = Rows(table[on_outputs, :count], table[on_outputs, count:], limits[on_outputs])
-        return rows, store.guards(owners[own])
+        return rows, store.guards(owners)
 
     def _bound_inputs(self, atoms: Collection[int]) -> bool:
         axes = np.eye(len(self._ends))[: len(self.inputs)]
@@ -146,11 +149,16 @@ class Link:
         nearest = minimise(system, np.eye(1, distance + 1, distance)[0]).point
         normal = nearest[self._ends] - point[self._ends]
         size = np.abs(normal).max()
-        return size > 10 * TOLERANCE and self._derive(atoms, normal / size, point[self._ends])
+        if not size > TOLERANCE / 5:
+            return False
+        # Tiny entries are mostly the solver's noise, and a proof would have to account for each.
+        tidy = np.where(np.abs(normal) > 1e-3 * size, normal, 0.0)
+        return any(self._derive(atoms, row / size, point[self._ends]) for row in (tidy, normal))
 
     def _others(self, atoms: Collection[int]) -> Mask:
-        own = set(self._neurons.blocks if self._neurons else ())
-        return self._store.active(atoms) & [block not in own for block in self._store.blocks]
+        selection = self._store.active(atoms)
+        selection[self._store.numbers(self._neurons.blocks if self._neurons else ())] = False
+        return selection
 
     def _derive(self, atoms: Collection[int], normal: Array, outside: Array | None = None) -> bool:
         """Add the best row normal.(inputs, outputs) >= bound, provided it cuts off `outside`."""
@@ -164,4 +172,4 @@ class Link:
 
     def _add(self, rows: Array, h: Array, columns: Indices, guard: tuple[int, ...]) -> None:
         system = ConeSystem.of(LINEAR, rows, h, columns)
-        self._store.add(Block(system, tuple({self.guard, *guard}), derived=True))
+        self._store.add(Block(system, tuple({self.guard, *guard})))

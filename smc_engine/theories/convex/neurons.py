@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Collection
 
 import numpy as np
-from scipy import sparse
+from numpy.typing import ArrayLike
 
 from smc_engine.arrays import Array
 from smc_engine.certificates import EPSILON
@@ -91,13 +91,13 @@ class Neurons:
     def _add_each(self, pre: Array, post: float, h: Array, guard: tuple[int, ...]) -> None:
         """For each neuron i the row pre[i] * its input + post * its output + h[i] >= 0."""
         if len(h):
-            rows = sparse.hstack((sparse.diags_array(pre), post * sparse.eye_array(len(h))))
+            rows = np.hstack((np.diag(pre), post * np.eye(len(h))))
             self._add(LINEAR, rows, h, np.append(self._pre, self._post), guard)
 
     def _add(
-        self, kind: int, rows: object, h: Array, columns: Indices, guard: tuple[int, ...]
+        self, kind: int, rows: ArrayLike, h: Array, columns: Indices, guard: tuple[int, ...]
     ) -> None:
-        block = Block(ConeSystem.of(kind, rows, h, columns), guard, derived=True)
+        block = Block(ConeSystem.of(kind, rows, h, columns), guard)
         self.blocks.append(self._store.add(block))
 
 

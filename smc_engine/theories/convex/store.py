@@ -4,36 +4,36 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
 from smc_engine.arrays import Array
 from smc_engine.oracles.cone_oracle import decide, minimise
-from smc_engine.oracles.cone_system import LINEAR, ConeSystem, Indices, Mask
-from smc_engine.theories.convex.canonical import Columns, check_leaves
+from smc_engine.oracles.cone_system import LINEAR, ZERO, ConeSystem, Indices, Mask, exponential_miss
+from smc_engine.theories.convex.canonical import Columns, check_leaves, describe
 from smc_engine.theory import Conflict, Model, Unknown, Verdict
 
 TOLERANCE = 1e-6  # What the user is promised.
 SLACK = 1e-9  # A point that misses a new block by less is kept, which spares a solve.
-_MARGINS = (1e-6, 1e-3)  # How far below the solver's minimum a proof is attempted.
-_NOTHING = ConeSystem.of(LINEAR, np.zeros((0, 0)), np.zeros(0))
+_MARGINS = (1e-7, 1e-5, 1e-3)  # How far below the solver's minimum a proof is attempted.
+_NOTHING = ConeSystem.of(LINEAR, np.zeros((0, 0)), [])
 
 
 @dataclass(eq=False)
 class Block:
-    """`system` holds whenever all literals of `guard` do. `source` is the user's own form of it.
+    """`system` holds whenever all literals of `guard` do.
 
-    A `lifted` system has variables of its own, so only `source` can say if a point meets it.
-    A `derived` block serves the search only: a model need not meet it.
+    `source` is the user's own form of it. A block without one is derived: it serves the search,
+    and a model need not meet it. A `lifted` system has variables of its own, so only `source` can
+    say that a point misses it.
     """
 
     system: ConeSystem
     guard: tuple[int, ...] = ()
-    source: cp.Constraint | None = None
+    source: Any = None
     lifted: bool = False
-    derived: bool = False
 
 
 class Rows(NamedTuple):
@@ -43,6 +43,21 @@ class Rows(NamedTuple):
     owners: Indices
 
 
+class _Index:
+    """The blocks as arrays, which every check reads."""
+
+    def __init__(self, blocks: list[Block]) -> None:
+        numbers = np.arange(len(blocks))
+        self.numbers: dict[Block | None, int] = {block: i for i, block in enumerate(blocks)}
+        self.system = ConeSystem.stack([block.system for block in blocks])
+        self.owners = np.repeat(numbers, [len(block.system.h) for block in blocks])
+        self.literals = np.array([each for block in blocks for each in block.guard], np.intp)
+        self.guarded = np.repeat(numbers, [len(block.guard) for block in blocks])
+        self.derived = np.array([block.source is None for block in blocks])
+        self.lifted = np.array([block.lifted for block in blocks])
+        self.measured: tuple[Array, Array] | None = None  # The last point, and its violations.
+
+
 class Store:
     """Blocks over common columns. A selection of them is a mask over `blocks`."""
 
@@ -50,61 +65,60 @@ class Store:
         self.columns = Columns()
         self.variables: dict[int, cp.Variable] = {}  # The user's, by id.
         self.blocks: list[Block] = [Block(_NOTHING)]
-        self._stacked: Rows | None = None
-        self._measured: tuple[Array, Array] | None = None
+        self._built: _Index | None = None
 
     def convert(self, constraint: cp.Constraint) -> Block:
         """The block of a constraint, not yet added. Raises an InputError if there is none."""
-        system = self.columns.cone_system(constraint)
-        own = np.concatenate([[], *map(self.columns.of, constraint.variables())])
-        return Block(system, (), constraint, not np.isin(system.M.indices, own).all())
+        system, lifted = self.columns.cone_system(constraint)
+        return Block(system, (), constraint, lifted)
 
     def declare(self, item: cp.Constraint | cp.Expression) -> None:
         """Take in the variables of `item`. Their signs and bounds always hold."""
-        check_leaves(item)
         for variable in item.variables():
             if variable.id not in self.variables:
+                check_leaves(variable)
+                bounds = [self.convert(bound) for bound in variable.domain]
                 self.columns.of(variable)
                 self.variables[variable.id] = variable
-                self._changed()
-                for bound in variable.domain:
-                    self.add(self.convert(bound))
+                for block in bounds:
+                    self.add(block)
 
     def add(self, block: Block) -> Block:
         if block.source is not None:
             self.declare(block.source)
+        self._built = None
         self.blocks.append(block)
-        self._changed()
         return block
 
     def remove(self, block: Block) -> None:
         """Take out a block that others imply, or whose guard will never hold again."""
+        self._built = None
         self.blocks.remove(block)
-        self._changed()
 
-    def _changed(self) -> None:
-        self._stacked = self._measured = None
+    @property
+    def _index(self) -> _Index:
+        self._built = self._built or _Index(self.blocks)
+        return self._built
+
+    # Selections.
 
     def active(self, true: Collection[int]) -> Mask:
-        holds = frozenset(true).issuperset
-        return np.array([holds(block.guard) for block in self.blocks])
+        index, selection = self._index, np.ones(len(self.blocks), bool)
+        holding = np.isin(index.literals, np.fromiter(true, np.intp, len(true)), kind="table")
+        selection[index.guarded[~holding]] = False
+        return selection
+
+    def numbers(self, blocks: Collection[Block | None]) -> Indices:
+        """Where each block is in a selection. None stands for an empty block."""
+        return np.array([self._index.numbers.get(block, 0) for block in blocks], np.intp)
 
     def rows(self, selection: Mask) -> Rows:
-        system, owners = self._all_rows()
-        chosen = np.flatnonzero(selection[owners])
-        return Rows(system.select(chosen), owners[chosen])
+        index = self._index
+        chosen = selection[index.owners]
+        return Rows(index.system.select(chosen), index.owners[chosen])
 
     def guards(self, owners: Indices) -> list[int]:
-        return list(
-            {literal for owner in np.unique(owners) for literal in self.blocks[owner].guard}
-        )
-
-    def _all_rows(self) -> Rows:
-        if self._stacked is None or self._stacked.system.M.shape[1] != self.columns.width:
-            systems = [block.system for block in self.blocks]
-            owners = np.repeat(np.arange(len(systems)), [len(system.h) for system in systems])
-            self._stacked = Rows(ConeSystem.stack(systems, self.columns.width), owners)
-        return self._stacked
+        return list({each for owner in np.unique(owners) for each in self.blocks[owner].guard})
 
     # Points.
 
@@ -119,38 +133,36 @@ class Store:
 
     def violations(self, point: Array) -> Array:
         """(blocks,): how far `point` is from each block. It meets those at most SLACK away."""
-        if self._measured is None or self._measured[0] is not point:
-            system, owners = self._all_rows()
-            worst = np.full(len(self.blocks), -np.inf)
+        index = self._index
+        if index.measured is None or index.measured[0] is not point:
+            system, worst = index.system, np.full(len(self.blocks), -np.inf)
             missed = system.violations(self.padded(point)) / np.minimum(system.scales, 1.0)
-            np.maximum.at(worst, owners, np.nan_to_num(missed, nan=np.inf))
-            worst[[block.derived for block in self.blocks]] = -np.inf
-            unsure = [i for i in np.flatnonzero(worst > SLACK) if self.blocks[i].lifted]
-            if unsure:
+            np.maximum.at(worst, index.owners, np.where(np.isnan(missed), np.inf, missed))
+            worst[index.derived] = -np.inf
+            if len(unsure := np.flatnonzero((worst > SLACK) & index.lifted)):
                 self.publish(point)
                 worst[unsure] = [violation(self.blocks[i].source) for i in unsure]
-            self._measured = point, worst
-        return self._measured[1]
+            index.measured = point, worst
+        return index.measured[1]
 
     def replay(self, point: Array, selection: Mask) -> str:
         """Evaluate the user's own constraints at `point`. Gives the complaint, if there is one."""
         self.publish(point)
-        for index in np.flatnonzero(selection):
-            source = self.blocks[index].source
-            if source is not None and not violation(source) <= TOLERANCE:
-                return f"the point found misses {source} by more than the tolerance"
+        for number in np.flatnonzero(selection & ~self._index.derived):
+            source = self.blocks[number].source
+            if violation(source) > TOLERANCE:
+                return f"the point found misses {describe(source)} by more than the tolerance"
         return ""
 
     # Questions for the oracle.
 
-    def decide(self, selection: Mask, also: ConeSystem = _NOTHING) -> Verdict:
+    def decide(self, selection: Mask, also: ConeSystem | None = None) -> Verdict:
         """Whether the selected blocks and `also` have a common point."""
         system, owners = self.rows(selection)
-        if len(also.h):
+        if also is not None:
             system = ConeSystem.stack([system, also])
             owners = np.pad(owners, (0, len(also.h)))  # Block 0 has no guard.
-        unguarded = np.array([not block.guard for block in self.blocks])
-        point, support = decide(system, unguarded[owners])
+        point, support = decide(system, self.columns.width, self.active(())[owners])
         if support is not None:
             return Conflict(self.guards(owners[support]))
         if point is not None:
@@ -166,24 +178,42 @@ class Store:
         self, selection: Mask, cost: Array, also: ConeSystem = _NOTHING
     ) -> tuple[float, tuple[int, ...]] | None:
         """A proven lower bound on cost.x over the selection, and the literals that it rests on."""
-        least = cost @ minimise(ConeSystem.stack([self.rows(selection).system, also]), cost).point
+        system = ConeSystem.stack([self.rows(selection).system, also])
+        least = float(cost @ minimise(system, cost).point)
         for margin in _MARGINS:
-            bound = float(least - margin * max(1.0, abs(least)))
-            below = ConeSystem.of(LINEAR, -cost[None], np.array([bound]))
+            bound = least - margin * max(1.0, abs(least))
+            below = ConeSystem.of(LINEAR, -cost[None], [bound])
             verdict = self.decide(selection, ConeSystem.stack([also, below]))
             if isinstance(verdict, Conflict):
                 return bound, tuple(verdict.literals or ())
         return None
 
+    def compromise(self, wanted: Collection[Block]) -> Array:
+        """A point of the unguarded blocks with the least sum of violations of the `wanted`.
+
+        Like any 1-norm, the sum favours points that violate few of them.
+        """
+        width, count = self.columns.width, len(wanted)
+        system, owners = self.rows(np.isin(np.arange(len(self.blocks)), self.numbers(wanted)))
+        shifts = width + np.unique(owners, return_inverse=True)[1]
+        grown = system.inequalities().widened(np.append(shifts, shifts[system.kinds == ZERO]))
+        signs = ConeSystem.of(LINEAR, np.eye(count), np.zeros(count), width + np.arange(count))
+        whole = ConeSystem.stack([self.rows(self.active(())).system, grown, signs])
+        return minimise(whole, np.repeat([0.0, 1.0], [width, count])).point[:width]
+
 
 def violation(constraint: cp.Constraint) -> float:
-    """By how much the variables' values miss a constraint, relative to its sides if they exceed 1."""
+    """By how much the variables' values miss a constraint, against its sides if they exceed 1."""
     with np.errstate(all="ignore"):
         if isinstance(constraint, cp.constraints.Inequality | cp.constraints.Equality):
             left, right = (np.asarray(side.value, dtype=float) for side in constraint.args)
             equation = isinstance(constraint, cp.constraints.Equality)
             missed = np.abs(left - right) if equation else left - right
             relative = missed / np.maximum(1.0, np.minimum(np.abs(left), np.abs(right)))
+        elif isinstance(constraint, cp.ExpCone):  # cvxpy would solve a problem to measure it.
+            relative = exponential_miss(
+                *(np.asarray(entry.value, float) for entry in constraint.args)
+            )
         else:
             relative = constraint.violation()
     worst = float(np.max(relative))

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Sequence
+import signal
+import threading
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from time import perf_counter
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -22,7 +25,7 @@ if TYPE_CHECKING:
 
 _MOST_CUTS = 500  # From plug-ins, in one check.
 _SHALLOWEST_CUT = 1e-7  # The oracle could return the same point after a shallower one.
-_MOST_PROPOSALS = 25  # From the ReLU theory; after that the search splits on phases itself.
+_MOST_PROPOSALS = 200  # From the ReLU theory; after that the search splits on phases itself.
 
 
 class ConvexTheory(Theory):
@@ -37,7 +40,9 @@ class ConvexTheory(Theory):
         self.variables = []
         self.store = Store()
         self.deadline = math.inf
+        self.wants_compromise = False  # Start the next solve near as many atoms as can be.
         self._conflicts = conflicts
+        self._on_ctrl_c: Any = None  # The user's own handler.
         self._atoms: dict[int, Block | None] = {}
         self._phases: list[int] = []
         self._links: list[Link] = []
@@ -74,18 +79,28 @@ class ConvexTheory(Theory):
     def begin(self, deadline: float) -> None:
         """Prepare for a solve."""
         self.deadline = deadline
+        in_main_thread = threading.current_thread() is threading.main_thread()
+        self._on_ctrl_c = signal.getsignal(signal.SIGINT) if in_main_thread else None
         self._beyond_proposals.clear()
+        if self.wants_compromise and perf_counter() < deadline:
+            wanted = [block for block in self._atoms.values() if block and len(block.system.h)]
+            self._point = self.store.compromise(wanted) if wanted else self._point
+            self.wants_compromise = False
 
     @property
     def has_plugins(self) -> bool:
         return bool(self._plugins)
 
     def check(self, literals: Sequence[int]) -> Verdict:
-        verdict = self._settle(literals)
+        guide = self._point  # The subsets of a conflict should not lead the search astray.
+        with _interruptible(self._on_ctrl_c):
+            verdict = self._settle(literals)
+        self._point = guide
         return Unknown("some phases are undecided") if isinstance(verdict, Hint) else verdict
 
     def check_partial(self, literals: Sequence[int]) -> Verdict | Hint:
-        verdict = self._settle(literals)
+        with _interruptible(self._on_ctrl_c):
+            verdict = self._settle(literals)
         if isinstance(verdict, Model):
             return Model(verdict.value, self._agreeable(verdict.value))
         return verdict
@@ -115,13 +130,12 @@ class ConvexTheory(Theory):
 
         Denying the most violated atoms first leaves each clause with its nearest one.
         """
-        distance = dict.fromkeys(self._atoms, math.inf)
-        for block, missed in zip(self.store.blocks, self.store.violations(point), strict=True):
-            if block.guard and self._atoms.get(block.guard[0]) is block:
-                distance[block.guard[0]] = missed
-        order = sorted(distance, key=distance.__getitem__, reverse=True)
-        met = [atom for atom in order if distance[atom] <= SLACK]
-        return [-atom for atom in order] + met + self._phases + [-phase for phase in self._phases]
+        atoms, numbers = np.array(list(self._atoms), int), self.store.numbers(self._atoms.values())
+        # Of an atom without a block we know only that the point survives its being false.
+        distances = np.where(numbers > 0, self.store.violations(point)[numbers], np.inf)
+        denials = -atoms[np.argsort(-distances, kind="stable")]
+        phases = np.array(self._phases, int)
+        return np.concatenate((denials, atoms[distances <= SLACK], phases, -phases)).tolist()
 
     def _settle(self, literals: Sequence[int]) -> Verdict | Hint:
         """Find points until the plug-ins accept one, adding each cut that they give."""
@@ -141,7 +155,10 @@ class ConvexTheory(Theory):
             self.store.columns.assign(theory.variables, self._point)
             ruling = plugin.consult(theory, _active_atoms(atoms, true))
             if isinstance(ruling, plugin.Conflict):
-                return Conflict([atoms[atom] for atom in ruling.atoms])
+                named = [atom for atom in atoms if atom in ruling.atoms]
+                if self._conflicts == "support":  # A plug-in has no certificate to read it off.
+                    named = plugin.irreducible(theory, named)
+                return Conflict([atoms[atom] for atom in named])
             if isinstance(ruling, plugin.Cut):
                 try:
                     block = self.store.convert(ruling.constraint)
@@ -208,6 +225,19 @@ class ConvexTheory(Theory):
 
     def _active_links(self, true: Collection[int]) -> list[Link]:
         return [link for link in self._links if link.guard in true]
+
+
+@contextmanager
+def _interruptible(handler: Any) -> Iterator[None]:
+    """The search holds Ctrl-C back until a check ends, but a check here can be a search itself."""
+    if not callable(handler):
+        yield
+        return
+    held = signal.signal(signal.SIGINT, handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, held)
 
 
 def _active_atoms(atoms: dict[Formula, int], true: Collection[int]) -> frozenset[Formula]:
