@@ -27,3 +27,4 @@ def export(
     with announcing_compilation(), showing_progress() as progress:
         written = export_chain(problem, cells, drn, options.means(workers, scheduler), progress)
     print(f"Chain: {written.chain}\nCells: {written.cell_map}\nProperty: {written.property}")
+    print(written.reading)
