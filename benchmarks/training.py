@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from nnverify.model.problem import Problem
 from smc_engine.arrays import Array
 from smc_engine.network import Network
 
@@ -39,6 +40,15 @@ def train(
     weights[0] = weights[0] / spread
     biases[0] = biases[0] - weights[0] @ centre
     return Network(tuple(weights), tuple(biases))
+
+
+def readings_at(problem: Problem, states: Array) -> Array:
+    """Return what the problem's sensor reads, (N, inputs), at the safe `states` (N, n)."""
+    readings = np.empty((len(states), problem.controller.inputs))
+    for face in problem.faces:
+        inside = face.region.contains(states)
+        readings[inside] = states[inside] @ face.gain.T + face.offset
+    return readings
 
 
 def write_onnx(network: Network, path: Path) -> None:

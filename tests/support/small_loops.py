@@ -1,13 +1,10 @@
 """Small closed loops that exercise every part of a problem, and a check against simulation."""
 
 import numpy as np
-from scipy.stats import binom
 
 import nnverify as nv
-from nnverify.model.simulation import failures_by_step
+from tests.support.closed_loops import assert_agrees_with_simulation
 from tests.support.problems import random_walk
-
-RUNS = 4000
 
 
 def steering(inputs, outputs, seed=0, gain=0.05):
@@ -51,23 +48,10 @@ SMALL_LOOPS = dict(_small_loops())
 
 
 def assert_simulation_agrees(result, states=12):
-    """No count of failures may be less likely than 1e-7 under either bound, at any horizon."""
     problem = result.problem
     points = np.random.default_rng(1).uniform(*problem.domain.bounds.T, (states, problem.dimension))
     points[::3] = points[::3].round()  # on grid lines, walls and borders of faces
-    failures = np.array([failures_by_step(problem, point, RUNS) for point in points])
-    for k, counts in enumerate(failures.T):
-        lower, upper = result.interval(points, k)
-        assert binom.sf(counts - 1, RUNS, upper).min() > 1e-7
-        assert binom.cdf(counts, RUNS, lower).min() > 1e-7
-
-
-def assert_reference_agrees(result, simulated):
-    """The same for the `simulated` table of a problem's reference file."""
-    lower, upper = result.interval(simulated["states"])
-    counts, runs = np.array(simulated["failures"]), simulated["runs"]
-    assert binom.sf(counts - 1, runs, upper).min() > 1e-7
-    assert binom.cdf(counts, runs, lower).min() > 1e-7
+    assert_agrees_with_simulation(result, points, runs=4000)
 
 
 def forgetful(mean, stds, **changes):

@@ -103,7 +103,7 @@ def _states(chain: Chain, progress: Progress) -> Iterator[ChainState]:
 def _pooled(states: Indices, least: Array, most: Array) -> ChainState:
     """Add up the edges to one state. The masses' margin covers the rounding of the sums."""
     targets, which = np.unique(states, return_inverse=True)
-    lower, upper = np.bincount(which, least), np.minimum(np.bincount(which, most), 1.0)
+    lower, upper = np.minimum([np.bincount(which, masses) for masses in (least, most)], 1.0)
     return ChainState("init", targets, lower, upper)
 
 

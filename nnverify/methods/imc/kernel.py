@@ -1,16 +1,16 @@
 """The compiled step of the interval Markov chain: the extreme expectation of each row."""
 
 import numpy as np
-from numba import njit
 
 from nnverify.methods.imc.rows import Rows
 from nnverify.model.grid import Indices
 from smc_engine.arrays import Array
+from smc_engine.kernels import entry_point, kernel
 
 _EPSILON = float(np.finfo(np.float64).eps)
 
 
-@njit(cache=True, nogil=True)
+@entry_point
 def extreme_expectations(rows: Rows, shape: Indices, lower: Array, upper: Array) -> Array:
     """Return (C, 2): each row's least expectation of `lower` and its greatest of `upper`.
 
@@ -32,7 +32,7 @@ def extreme_expectations(rows: Rows, shape: Indices, lower: Array, upper: Array)
     return result
 
 
-@njit(cache=True, nogil=True)
+@entry_point
 def edges_of(rows: Rows, shape: Indices, row: int) -> tuple[Indices, Array, Array]:
     """Return a row's target cells (T,), rising, and the least and greatest masses (T + 2,).
 
@@ -57,7 +57,7 @@ def edges_of(rows: Rows, shape: Indices, row: int) -> tuple[Indices, Array, Arra
     return targets, least, most
 
 
-@njit(cache=True, nogil=True)
+@entry_point
 def greatest_expectation(least: Array, most: Array, values: Array) -> float:
     """Bound from above the expectation of `values` under masses between `least` and `most`.
 
@@ -69,7 +69,7 @@ def greatest_expectation(least: Array, most: Array, values: Array) -> float:
     return min(_dual_bound(least, most, values, level), _dual_bound(least, most, values, 0.0))
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _dual_bound(least: Array, most: Array, values: Array, level: float) -> float:
     gain = loss = 0.0
     for edge in range(len(values)):
@@ -79,7 +79,7 @@ def _dual_bound(least: Array, most: Array, values: Array, level: float) -> float
     return level + gain - loss + rounding
 
 
-@njit(cache=True, nogil=True)
+@entry_point
 def _greedy_level(least: Array, most: Array, values: Array) -> float:
     """Return the value at which the mass beyond `least` runs out, by weighted quickselect."""
     candidates, room, left = values.copy(), most - least, 1.0 - least.sum()

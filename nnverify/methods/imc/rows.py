@@ -50,8 +50,8 @@ def interval_rows(grid: Grid, images: Array, std: Array, reach: float) -> Rows:
     starts = (np.cumsum(lengths.T) - lengths.T.ravel()).reshape(lengths.T.shape).T.copy()
     masses, leaving = [], []
     for d, edges in enumerate(grid.edges):
-        horizon = _OUT_OF_SIGHT * std[d] + np.ptp(edges)
-        means = np.clip(images[:, d], edges[0] - horizon, edges[-1] + horizon)
+        sight = _OUT_OF_SIGHT * std[d] + np.ptp(edges)
+        means = np.clip(images[:, d], edges[0] - sight, edges[-1] + sight)
         owners = np.repeat(np.arange(len(images)), lengths[:, d])
         index = firsts[owners, d] + np.arange(len(owners)) - (starts[owners, d] - starts[0, d])
         masses.append(_mass_ranges(edges[index], edges[index + 1], means[owners], std[d]))

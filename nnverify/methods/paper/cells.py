@@ -27,7 +27,7 @@ def initial_cells(problem: Problem, counts: Iterable[int]) -> Iterator[Cell]:
     Each lies in one face, and in one box of the grid with `counts` boxes an axis.
     """
     bounds = problem.domain.bounds
-    lines = [np.linspace(*ends, count + 1) for ends, count in zip(bounds, counts, strict=True)]
+    lines = [np.linspace(low, high, n + 1) for (low, high), n in zip(bounds, counts, strict=True)]
     holes = _Holes(problem)
     for index, face in enumerate(problem.faces):
         if (whole := _within_box(face.region, bounds)) is not None:

@@ -37,7 +37,7 @@ def run(job: Job) -> Iterator[Result]:
         yield verification.result(
             finished=True,
             stopped="the paper's method ran to its end",
-            advice='use method="coupled"; a finer partition does little for this one',
+            advice='use method="coupled"',
         )
         return
     yield verification.result(

@@ -1,14 +1,14 @@
 """Merging: targets that lie far apart cannot all get their worst-case mass from one state."""
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
 from nnverify.model.grid import Indices
 from smc_engine.arrays import Array
+from smc_engine.kernels import entry_point, kernel
 
 
-@njit(cache=True, nogil=True)
+@entry_point
 def merge_targets(
     targets: Indices, bounds: Array, values: Array, gaps: NDArray[np.uint8], gap: int, p: float
 ) -> Array:
@@ -28,7 +28,7 @@ def merge_targets(
     return floors + excesses
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _merge_groups(
     targets: Indices,
     values: Array,
@@ -60,7 +60,7 @@ def _merge_groups(
     return changed
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _are_disjoint(
     i: int, j: int, targets: Indices, leaders: Indices, gaps: NDArray[np.uint8], gap: int
 ) -> bool:

@@ -4,7 +4,6 @@ import time
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 from scipy.special import ndtr
 
@@ -13,6 +12,7 @@ from nnverify.methods.paper.merging import merge_targets
 from nnverify.model.grid import Indices
 from nnverify.model.problem import Problem
 from smc_engine.arrays import Array
+from smc_engine.kernels import entry_point, kernel
 
 # The paper leaves the merging threshold p to the user. We try Φ(-z) for each of these z.
 _MERGING_MARGINS = np.array([0.5, 1.0, 1.5, 2.0, 3.0, 4.5])
@@ -77,7 +77,7 @@ def gap_levels(nodes: Nodes) -> NDArray[np.uint8]:
     return np.maximum(levels, levels.T)
 
 
-@njit(cache=True, nogil=True)
+@entry_point
 def propagate(
     starts: Indices,
     targets: Indices,
@@ -112,7 +112,7 @@ def propagate(
     return result
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def naive_sum(bounds: Array, values: Array) -> float:
     """Proposition 1, the naive recursion: each edge's bound times the value of its target."""
     total = 0.0
@@ -121,7 +121,7 @@ def naive_sum(bounds: Array, values: Array) -> float:
     return total
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def normalized_sum(bounds: Array, values: Array) -> float:
     """Proposition 3, normalisation: hand out probability, worst value first, until 1 is used."""
     total, left = 0.0, 1.0

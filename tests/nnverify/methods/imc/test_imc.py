@@ -1,4 +1,3 @@
-import json
 from dataclasses import replace
 
 import numpy as np
@@ -7,16 +6,17 @@ from scipy.optimize import linprog
 from scipy.special import ndtr
 
 import nnverify as nv
+from benchmarks.reference import Reference
 from nnverify.api import improve
 from nnverify.methods.imc import iteration, sizing
 from nnverify.methods.imc.kernel import edges_of, greatest_expectation
 from nnverify.methods.imc.rows import interval_rows
 from nnverify.methods.job import Job, Settings
 from nnverify.model.grid import Grid
+from tests.support.closed_loops import random_closed_loop
 from tests.support.problems import random_walk
 from tests.support.small_loops import (
     SMALL_LOOPS,
-    assert_reference_agrees,
     assert_simulation_agrees,
     forgetful,
     loop,
@@ -70,6 +70,12 @@ def test_simulation_does_not_contradict_the_bounds(name):
     assert np.diff(result.interval(states), axis=0).mean() < 0.2
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_random_problems_agree_with_simulation(seed):
+    problem = random_closed_loop(seed)
+    assert_simulation_agrees(imc(problem, cells=[150, 30, 9, 5][problem.dimension - 1]))
+
+
 @pytest.mark.parametrize("stds", [(1.0, 1.0, 1.0), (0.5, 1.0, 0.8), (0.27,)])
 def test_each_horizon_closely_brackets_its_closed_form(stds):
     result = imc(forgetful(1.0, stds, threshold=1e-30), cells=8)
@@ -103,10 +109,10 @@ def test_a_state_on_the_border_of_two_faces_gets_the_worse_reading():
 
 
 def test_the_maze_meets_its_target(maze, cases):
-    reference = json.loads((cases / "maze-32.reference.json").read_text())
+    reference = Reference.of(maze, cases / "maze-32.toml")
     result = imc(maze, cells=60)
-    assert_reference_agrees(result, reference["simulated"])
-    assert result.upper(reference["uniform"]["states"]).mean() <= 0.021
+    reference.check(result)
+    assert result.upper(reference.states).mean() <= 0.021
 
 
 def test_two_workers_give_the_same_bounds():

@@ -1,4 +1,3 @@
-import json
 from dataclasses import replace
 from functools import cache
 from itertools import product
@@ -8,16 +7,17 @@ import pytest
 from scipy.special import ndtr
 
 import nnverify as nv
+from benchmarks.reference import Reference
 from nnverify.api import improve
 from nnverify.methods.job import Job, Settings
 from nnverify.methods.paper import framework
 from nnverify.model.sampling import safe_sample
 from nnverify.step.source import Source
 from smc_engine.outcome import Outcome, Status
+from tests.support.closed_loops import random_closed_loop
 from tests.support.problems import random_walk
 from tests.support.small_loops import (
     SMALL_LOOPS,
-    assert_reference_agrees,
     assert_simulation_agrees,
     forgetful,
     loop,
@@ -63,6 +63,14 @@ def test_each_switch_tightens_some_bound_and_loosens_none(switch):
     assert np.max(gains) > 0.02
 
 
+@pytest.mark.parametrize("seed", (0, 1, 4, 5, 8))
+def test_random_problems_agree_with_simulation(seed):
+    problem = random_closed_loop(seed)
+    assert_simulation_agrees(
+        paper(problem, cells=max(1, 5 - problem.dimension), refine=problem.dimension == 1)
+    )
+
+
 @pytest.mark.parametrize("stds", [(1.0, 1.0, 1.0), (0.5, 1.0, 0.8), (0.27,)])
 def test_each_horizon_is_close_above_its_closed_form(stds):
     result = paper(forgetful(1.0, stds, threshold=1e-30), cells=1)
@@ -98,11 +106,11 @@ def test_a_domain_that_is_all_goal_needs_no_cells():
 
 
 def test_the_maze_meets_its_targets(maze, cases):
-    reference = json.loads((cases / "maze-32.reference.json").read_text())
+    reference = Reference.of(maze, cases / "maze-32.toml")
     result = paper(maze)
-    assert_reference_agrees(result, reference["simulated"])
-    assert result.upper(reference["uniform"]["states"], 1).mean() <= 0.14
-    assert result.upper(reference["uniform"]["states"], 3).mean() <= 0.52
+    reference.check(result)
+    assert result.upper(reference.states, 1).mean() <= 0.14
+    assert result.upper(reference.states, 3).mean() <= 0.52
 
 
 def test_both_oracles_give_the_same_bounds_to_their_precision():
