@@ -15,7 +15,8 @@ from nnverify.step.images import Images
 from smc_engine.arrays import Array
 
 _FEWEST_NODES = 2**14
-_NODE_BYTES = 28
+_NODE_BYTES = 36  # three fields, and the workers' scratch
+_MASS_BYTES = 24  # a mass, a moment, and scratch
 _EXACT_HORIZONS = 12
 
 
@@ -74,19 +75,28 @@ class Abstraction:
     @cached_property
     def work(self) -> float:
         """Estimate the cost of the images and the sweep, in about nanoseconds of one core."""
-        lattice, covers = self.lattice(self.frame.std(self.horizons[-1] - 1))
+        lattice, covers = self._first_lattice()
         n, patches = self.grid.dimension, len(covers.sizes)
-        products, masses, rest = 0.0, 0, float(self.grid.size)
-        for d, (cells, bands) in enumerate(zip(self.grid.shape, lattice.bands, strict=True)):
-            entries = sum((a.stop - a.start) * (b.stop - b.start) for a, b in bands)
+        products, rest = 0.0, float(self.grid.size)
+        for d, (cells, entries) in enumerate(zip(self.grid.shape, lattice.entries, strict=True)):
             products += (1 + n - d) * entries * rest / cells
             rest *= lattice.shape[d] / cells
-            masses += entries
-        step = 3e5 + 150 * n * patches + 3 * covers.sizes.sum() + 0.25 * products
-        step += (25 + 4 * n) * lattice.size
-        lattices = len(self.frame.deviations)
-        once = 0.25 * self.images.work + 300 * n * patches
-        return float(once + lattices * (100 * masses + 100 * n * patches) + self.steps * step)
+        fitting = 150 * n * patches + 3 * covers.sizes.sum()
+        step = 3e5 + fitting + 0.25 * products + (25 + 4 * n) * lattice.size
+        laying = len(self.frame.deviations) * 100 * (sum(lattice.entries) + n * patches)
+        return float(0.25 * self.images.work + 300 * n * patches + laying + self.steps * step)
+
+    @property
+    def memory(self) -> float:
+        """Bound the bytes that the sweep holds at once."""
+        lattice, covers = self._first_lattice()
+        n, horizon = self.grid.dimension, self.job.settings.horizon
+        further_patches = max(len(covers.sizes) - self.grid.size, 0) * _bytes_per_patch(n)
+        masses = _MASS_BYTES * sum(lattice.entries)
+        return self.grid.size * bytes_per_cell(n, horizon) + further_patches + masses
+
+    def _first_lattice(self) -> tuple[Lattice, Covers]:
+        return self.lattice(self.frame.std(self.horizons[-1] - 1))
 
 
 def abstract(job: Job, frame: Frame, grid: Grid) -> Abstraction:
@@ -107,12 +117,14 @@ def count_steps(frame: Frame, horizon: int) -> int:
     return horizon if len(frame.deviations) == 1 else sum(swept_horizons(frame, horizon))
 
 
-def bytes_per_cell(dimension: int, horizon: int) -> float:
-    """Bound the memory that a cell takes: its bounds, images, targets and share of the lattice."""
-    n = dimension
-    bounds = (horizon + 1) * (8 * (1 + n) + 3)
-    images = 2 * 8 * (n * n + 2 * n + 1) + 24 * n + 32
-    return bounds + images + 16 * (1 + n) + _NODE_BYTES * 2.0**n
+def bytes_per_cell(n: int, horizon: int) -> float:
+    """Return the memory of a cell: its bounds, targets, one patch and its share of the lattice."""
+    return (horizon + 3) * (8 * n + 11) + _bytes_per_patch(n) + _NODE_BYTES * 2.0**n
+
+
+def _bytes_per_patch(n: int) -> int:
+    """An image is held twice while the tasks' results are joined. Then come its box and cover."""
+    return 16 * (n + 1) ** 2 + 24 * n + 32
 
 
 def _nodes_for(cells: int, dimension: int) -> float:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from nnverify.methods.coupled.lattice import Axis
 from smc_engine.arrays import Array
-from smc_engine.kernels import entry_point, inner
+from smc_engine.kernels import inner, kernel
 
 Field = NDArray[np.float32]
 
@@ -54,7 +54,7 @@ def _sag(four_point: float, squared_spacing: float) -> float:
     return max(rise - squared_spacing / 2, 0.0) / 4
 
 
-@entry_point
+@kernel
 def lower_envelope(
     logs: Field,
     shape: NDArray[np.int64],
@@ -62,17 +62,17 @@ def lower_envelope(
     error: float,
     first: int,
     stop: int,
+    total: Array,
     out: Field,
 ) -> None:
     """Write minus the lower envelope of `logs` into `out`, for rows `first` to `stop` of axis 0.
 
     Each node is lowered, for each axis, by the sag of the worse of its two edges. The two
-    outermost nodes of a smoothed axis get no valid value.
+    outermost nodes of a smoothed axis get no valid value. `total` is scratch for these rows.
     """
     size = len(logs)
     row = size // shape[0]
     start, count = first * row, (stop - first) * row
-    total = np.empty(count)
     for i in range(count):
         total[i] = 2 * error - logs[start + i]
     stride = size

@@ -15,7 +15,8 @@ from smc_engine.kernels import kernel
 
 # Below the first, a bound on log Q serves alone; above the second, one on log(1 - Q).
 _SMALL, _LARGE = math.log(0.2), math.log(0.9)
-_SINGLE = 1.2e-7  # rounding to single precision, and every smaller error of that kind
+_SINGLE = 1.2e-7  # covers rounding to single precision, and that of the sums before it
+_STEEPEST = 100.0
 
 # Passing `Patches` to a function that is not inlined costs more than the work on a planar cell.
 _inlined = register_jitable(_nrt=False, forceinline=True, error_model="numpy")
@@ -37,165 +38,181 @@ class Patches(NamedTuple):
     tail: float  # the mass of that noise beyond its reach
 
 
-@_inlined
-def _larger(a: float, b: float) -> float:
-    return a if a > b else b  # one instruction, which `max` is not
+class Workspace(NamedTuple):
+    tilt: Array  # (n,), slopes by the mean
+    patch_slopes: Array  # (n,), this and the next by the place in the cell
+    cell_slopes: Array  # (2, n), of the plane and of the flipped one
+    row_starts: NDArray[np.uint64]  # (rows,), this and the next for each row of a patch's nodes
+    row_heights: Array
 
 
-@_inlined
-def _highest(
-    field: Field, patches: Patches, patch: int, tilt: Array, index: Indices
-) -> tuple[float, float]:
-    """Return the greatest of field(m) - tilt (m - centre), and of field(m), on the patch's nodes.
-
-    The last axis is taken four nodes at a time, the one before it by the innermost loop, and the
-    others by counting in `index`.
-    """
-    ranges, nodes, centre = patches.ranges[patch], patches.nodes, patches.centres[patch]
-    last = len(index) - 1
-    across = max(last - 1, 0)
-    rows, row_tilt = (ranges[across, 1] - ranges[across, 0] + 1, tilt[across]) if last else (1, 0.0)
-    line, stride = nodes[across, ranges[across, 0] :], patches.strides[across]
-    for d in range(last):
-        index[d] = ranges[d, 0]
-    tilted = flat = -np.inf
-    end = ranges[last, 1]
-    for j0 in range(ranges[last, 0], end + 1, 4):
-        j1, j2, j3 = min(j0 + 1, end), min(j0 + 2, end), min(j0 + 3, end)
-        top0 = top1 = top2 = top3 = -np.inf
-        d = 0
-        while d >= 0:
-            base, shift = ranges[across, 0] * stride if last else 0, 0.0
-            for d in range(across):
-                base += index[d] * patches.strides[d]
-                shift += tilt[d] * (nodes[d, index[d]] - centre[d])
-            for row in range(rows):
-                height = shift + row_tilt * (line[np.uint64(row)] - centre[across])
-                v0, v1 = field[np.uint64(base + j0)], field[np.uint64(base + j1)]
-                v2, v3 = field[np.uint64(base + j2)], field[np.uint64(base + j3)]
-                top0, top1 = _larger(top0, v0 - height), _larger(top1, v1 - height)
-                top2, top3 = _larger(top2, v2 - height), _larger(top3, v3 - height)
-                flat = _larger(flat, np.float64(_larger(_larger(v0, v1), _larger(v2, v3))))
-                base += stride
-            d = across - 1
-            while d >= 0 and index[d] == ranges[d, 1]:
-                index[d] = ranges[d, 0]
-                d -= 1
-            if d >= 0:
-                index[d] += 1
-        for top, j in ((top0, j0), (top1, j1), (top2, j2), (top3, j3)):
-            tilted = _larger(tilted, top - tilt[last] * (nodes[last, j] - centre[last]))
-    return tilted, flat
-
-
-@_inlined
-def _middle(patches: Patches, patch: int) -> int:
-    node = 0
-    for d in range(len(patches.strides)):
-        node += (
-            (patches.ranges[patch, d, 0] + patches.ranges[patch, d, 1]) // 2 * patches.strides[d]
-        )
-    return node
-
-
-@_inlined
-def _patch_plane(
-    field: Field, patches: Patches, patch: int, slopes: Array, tilt: Array, index: Indices
-) -> tuple[float, float]:
-    """Return an offset that with `slopes` bounds `field` on the patch, and a constant that does."""
-    n, middle = len(slopes), _middle(patches, patch)
-    for d in range(n):
-        low, high = patches.ranges[patch, d, 0], patches.ranges[patch, d, 1]
-        stride = patches.strides[d]
-        line = middle - (low + high) // 2 * stride
-        rise = field[line + high * stride] - field[line + low * stride]
-        tilt[d] = rise / (patches.nodes[d, high] - patches.nodes[d, low])
-    offset, flat = _highest(field, patches, patch, tilt, index)
-    reach = 0.0
-    for d in range(n):
-        offset += abs(tilt[d]) * patches.errors[patch, d] * (1 + _SINGLE)
-        offset += tilt[d] * tilt[d] * patches.variances[d] / 2
-        slope = 0.0
-        for j in range(n):
-            term = tilt[j] * patches.slopes[patch, j, d]
-            slope += term
-            offset += _SINGLE * abs(term)
-        slopes[d] = slope
-        reach += abs(slope)
-    return offset, min(flat, offset + reach)
-
-
-@_inlined
-def _cell_plane(
-    field: Field,
-    flipped: bool,
-    patches: Patches,
-    cell: int,
-    outside: float,
-    slopes: Array,
-    scratch: Array,
-    index: Indices,
-) -> tuple[float, float]:
-    """Bound `field` on all of a cell's patches. Fill `slopes`; return the offset and their sum."""
-    offset, flat, reach, sloped = -np.inf, -np.inf, 0.0, False
-    beyond = -np.inf
-    for patch in range(patches.starts[cell], patches.starts[cell + 1]):
-        if patches.returns[patch] >= 0.0:
-            q = max(outside, patches.returns[patch] * (1 + 1e-6) + patches.tail + FLOOR)
-            unflipped = math.log(q) if not flipped else -math.log1p(-q) if q < 1.0 else np.inf
-            beyond = max(beyond, unflipped)
-        if patches.sizes[patch] > 0:
-            own = scratch[1] if sloped else slopes
-            own_offset, own_flat = _patch_plane(field, patches, patch, own, scratch[0], index)
-            for d in range(len(slopes)):
-                own_offset += abs(own[d] - slopes[d])
-                reach += 0.0 if sloped else abs(own[d])
-            offset, flat, sloped = max(offset, own_offset), max(flat, own_flat), True
-    offset, flat = max(offset, beyond + reach), max(flat, beyond)
-    # The last term is about what a slope costs when the plane becomes an affine bound.
-    if sloped and reach < 100.0 and offset + reach * reach / (2 + reach) < flat:
-        return offset + _SINGLE * (abs(offset) + reach), reach
-    for d in range(len(slopes)):
-        slopes[d] = 0.0
-    return flat + _SINGLE * abs(flat), 0.0
+def workspace(dimension: int, rows: int) -> Workspace:
+    vectors = np.empty((4, dimension))
+    return Workspace(vectors[0], vectors[1], vectors[2:], np.empty(rows, np.uint64), np.empty(rows))
 
 
 @kernel
 def fit_planes(
-    above: Field,
-    below: Field,
+    envelopes: Field,
     patches: Patches,
     outside: float,
     first: int,
     stop: int,
     planes: NDArray[np.float32],
     flipped: Mask,
-    scratch: Array,
-    index: Indices,
+    work: Workspace,
 ) -> None:
     """Write the planes of the cells `first` to `stop` that have a patch.
 
-    With G the average of Q, `above` is an upper envelope of log G, and `below` one of
-    -log(1 - G + FLOOR). Q is `outside` beyond the grid. `scratch` is (4, n) and `index` (n,).
+    With G the average of Q, `envelopes[0]` bounds log G from above, and `envelopes[1]` bounds
+    -log(1 - G + FLOOR). Q is `outside` beyond the grid.
     """
-    direct, mirrored, rest = scratch[0], scratch[1], scratch[2:]
     for cell in range(first, stop):
         patch = patches.starts[cell]
         if patch == patches.starts[cell + 1]:
             continue
-        best, offset, sign, peak = 1.0, 0.0, 0.0, 0.0  # so far, Q <= exp(0)
-        if patches.sizes[patch] == 0 or above[_middle(patches, patch)] < _LARGE:
-            a, reach = _cell_plane(above, False, patches, cell, outside, direct, rest, index)
-            peak = a + reach
-            mean = 0.0 if peak < _SMALL else math.exp(min(a, 1.0)) * math.cosh(reach)
-            if mean < best:
-                best, offset, sign = mean, a, 1.0
-        if peak >= _SMALL:
-            a, reach = _cell_plane(below, True, patches, cell, outside, mirrored, rest, index)
-            share = 1.001 * FLOOR * math.exp(min(a + reach, 700.0))  # of the bound, at its least
-            if share < 0.5 and (sign == 0.0 or 1 - math.exp(-a - reach**2 / (2 + reach)) < best):
-                offset, sign = -a - 2 * share, -1.0  # log(1 - x) >= -2 x
-        flipped[cell] = sign < 0
-        planes[cell, 0] = offset
-        for d in range(len(index)):
-            planes[cell, 1 + d] = 0.0 if sign == 0 else direct[d] if sign > 0 else -mirrored[d]
+        large = patches.sizes[patch] > 0 and envelopes[0, _middle(patches, patch)] > _LARGE
+        chosen, offset, least_mean = -1, 0.0, 1.0  # so far, Q <= exp(0)
+        for form in range(int(large), 2):
+            height, reach = _cell_plane(envelopes[form], form, patches, cell, outside, work)
+            if form == 0 and height + reach < _SMALL:
+                chosen, offset = 0, height
+                break
+            if form == 0:
+                mean = math.exp(min(height + _cost_of_slope(reach), 0.0))
+                if mean < least_mean:
+                    chosen, offset, least_mean = 0, height, mean
+                continue
+            # FLOOR is at most this share of the bound on 1 - G + FLOOR, and log(1 - x) >= -2 x.
+            share = 1.001 * FLOOR * math.exp(height + reach) if height + reach > 60 else 1e-13
+            if share < 0.5 and (
+                chosen < 0 or 1 - math.exp(-height - _cost_of_slope(reach)) < least_mean
+            ):
+                chosen, offset = 1, -height - 2 * share
+        flipped[cell], planes[cell, 0] = chosen == 1, offset
+        for d in range(len(work.tilt)):
+            planes[cell, 1 + d] = (
+                0.0 if chosen < 0 else (1 - 2 * chosen) * work.cell_slopes[chosen, d]
+            )
+
+
+@_inlined
+def _cost_of_slope(reach: float) -> float:
+    """About what the logarithm of a plane's mean over its cell loses when it is made affine."""
+    return reach * reach / (2 + reach)
+
+
+@_inlined
+def _cell_plane(
+    field: Field, form: int, patches: Patches, cell: int, outside: float, work: Workspace
+) -> tuple[float, float]:
+    """Bound `field` on all of a cell's patches. Return the offset and the sum of |slopes|."""
+    slopes, own = work.cell_slopes[form], work.patch_slopes
+    offset, flat, beyond, reach, sloped = -np.inf, -np.inf, -np.inf, 0.0, False
+    for patch in range(patches.starts[cell], patches.starts[cell + 1]):
+        if patches.returns[patch] >= 0.0:
+            q = min(max(outside, patches.returns[patch] * (1 + 1e-6) + patches.tail + FLOOR), 1.0)
+            beyond = max(beyond, math.log(q) if form == 0 else -math.log1p(-q))
+        if patches.sizes[patch] > 0:
+            own_offset, own_flat = _patch_plane(field, patches, patch, work)
+            # The first patch sets the slopes, and the others pay for their difference.
+            for d in range(len(slopes)):
+                if not sloped:
+                    slopes[d] = own[d]
+                    reach += abs(own[d])
+                own_offset += abs(own[d] - slopes[d])
+            offset, flat, sloped = max(offset, own_offset), max(flat, own_flat), True
+    offset, flat = max(offset, beyond + reach), max(flat, beyond)
+    if sloped and reach < _STEEPEST and offset + _cost_of_slope(reach) < flat:
+        return offset + _SINGLE * (abs(offset) + reach), reach
+    for d in range(len(slopes)):
+        slopes[d] = 0.0
+    return flat + _SINGLE * abs(flat), 0.0
+
+
+@_inlined
+def _patch_plane(
+    field: Field, patches: Patches, patch: int, work: Workspace
+) -> tuple[float, float]:
+    """Bound `field` on the patch: return the offset for `patch_slopes`, and a constant."""
+    tilt, middle = work.tilt, _middle(patches, patch)
+    for d in range(len(tilt)):
+        low, high = patches.ranges[patch, d, 0], patches.ranges[patch, d, 1]
+        stride = patches.strides[d]
+        line = middle - (low + high) // 2 * stride
+        rise = field[line + high * stride] - field[line + low * stride]
+        tilt[d] = rise / (patches.nodes[d, high] - patches.nodes[d, low])
+        if patches.variances[d] > 0.0 and patches.returns[patch] >= 0.0:
+            tilt[d] = 0.0  # the noise's effect cancels only if the plane holds on all its reach
+    offset, flat = _highest(field, patches, patch, work)
+    reach = 0.0
+    for d in range(len(tilt)):
+        offset += abs(tilt[d]) * patches.errors[patch, d] * (1 + _SINGLE)
+        offset += tilt[d] * tilt[d] * patches.variances[d] / 2  # log E exp(tilt w)
+        slope = 0.0
+        for j in range(len(tilt)):
+            term = tilt[j] * patches.slopes[patch, j, d]
+            slope += term
+            offset += _SINGLE * abs(term)
+        work.patch_slopes[d] = slope
+        reach += abs(slope)
+    return offset, min(flat, offset + reach)
+
+
+@_inlined
+def _highest(field: Field, patches: Patches, patch: int, work: Workspace) -> tuple[float, float]:
+    """Return the maxima of field(m) - tilt (m - centre) and of field(m) on the patch's nodes."""
+    rows, last = _list_rows(patches, patch, work), len(work.tilt) - 1
+    tilted = flat = -np.inf
+    end = patches.ranges[patch, last, 1]
+    # Four nodes of a row at a time, so that their comparisons overlap.
+    for j in range(patches.ranges[patch, last, 0], end + 1, 4):
+        j0, j1 = np.uint64(j), np.uint64(min(j + 1, end))
+        j2, j3 = np.uint64(min(j + 2, end)), np.uint64(min(j + 3, end))
+        top0 = top1 = top2 = top3 = -np.inf
+        for row in range(rows):
+            start, height = work.row_starts[np.uint64(row)], work.row_heights[np.uint64(row)]
+            v0, v1, v2, v3 = (
+                field[start + j0],
+                field[start + j1],
+                field[start + j2],
+                field[start + j3],
+            )
+            top0, top1 = _larger(top0, v0 - height), _larger(top1, v1 - height)
+            top2, top3 = _larger(top2, v2 - height), _larger(top3, v3 - height)
+            flat = _larger(flat, np.float64(_larger(_larger(v0, v1), _larger(v2, v3))))
+        for top, node in ((top0, j0), (top1, j1), (top2, j2), (top3, j3)):
+            distance = patches.nodes[last, node] - patches.centres[patch, last]
+            tilted = _larger(tilted, top - work.tilt[last] * distance)
+    return tilted, flat
+
+
+@_inlined
+def _list_rows(patches: Patches, patch: int, work: Workspace) -> int:
+    """List the patch's rows of nodes along the last axis, and return their number."""
+    starts, heights, rows = work.row_starts, work.row_heights, 1
+    starts[0], heights[0] = 0, 0.0
+    for d in range(len(work.tilt) - 1):
+        low, high = patches.ranges[patch, d, 0], patches.ranges[patch, d, 1]
+        for node in range(high, low - 1, -1):  # downward, as the first copy overwrites its source
+            step = np.uint64(node * patches.strides[d])
+            rise = work.tilt[d] * (patches.nodes[d, node] - patches.centres[patch, d])
+            for row in range(rows):
+                source, copy = np.uint64(row), np.uint64((node - low) * rows + row)
+                starts[copy], heights[copy] = starts[source] + step, heights[source] + rise
+        rows *= high - low + 1
+    return rows
+
+
+@_inlined
+def _middle(patches: Patches, patch: int) -> int:
+    node = 0
+    for d in range(len(patches.strides)):
+        ends = patches.ranges[patch, d, 0] + patches.ranges[patch, d, 1]
+        node += ends // 2 * patches.strides[d]
+    return node
+
+
+@_inlined
+def _larger(a: float, b: float) -> float:
+    return a if a > b else b  # one instruction, which `max` is not

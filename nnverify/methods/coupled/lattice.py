@@ -109,8 +109,17 @@ class Lattice:
     @cached_property
     def bands(self) -> list[list[tuple[slice, slice]]]:
         """Each axis in runs. One run of the first axis, with all the others, is a slab."""
-        rows = int(np.clip(_SLAB * self.shape[0] // self.size // 2 * 2, 8, _BLOCK))
-        return [axis.bands(_BLOCK if d else rows) for d, axis in enumerate(self.axes)]
+        # Few rows make a slow matrix product, and many a long task with large scratch arrays.
+        rows = max(_SLAB * self.shape[0] // self.size, min(8, self.shape[0] // 8), 2)
+        lengths = [min(rows // 2 * 2, _BLOCK)] + [_BLOCK] * (len(self.axes) - 1)
+        return [axis.bands(length) for axis, length in zip(self.axes, lengths, strict=True)]
+
+    @cached_property
+    def entries(self) -> list[int]:
+        """For each axis, the number of Gaussian masses in its bands."""
+        return [
+            sum((n.stop - n.start) * (c.stop - c.start) for n, c in runs) for runs in self.bands
+        ]
 
     def covers(self, boxes: Array) -> Covers:
         """Find the nodes around each of `boxes` (P, n, 2)."""

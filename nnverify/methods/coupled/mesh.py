@@ -1,6 +1,7 @@
 """Chooses the lines of a grid: on the walls, and densest where the blame lies."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -11,7 +12,8 @@ from smc_engine.arrays import Array
 
 ORDER = 1.5  # the gap falls about as this power of the cells' width: 2 if smooth, 1 at a jump
 
-_KEPT_SHARE = 0.25  # of the lines stay spread as they were, in case the blame is misplaced
+_STEERED_SHARE = 0.8  # of the lines; the others stay spread as they were, lest the blame mislead
+_SLIVER = 1e-5  # of the widest interval: a narrower one is not split
 _GUARD = 1e-9  # of an axis's largest coordinate: wider than any rounding, and too thin to matter
 
 
@@ -44,29 +46,24 @@ def first_grid(frame: Frame, lines: Sequence[Array], cells: float) -> Grid:
     )
 
 
-def next_grid(grid: Grid, lines: Sequence[Array], blame: Sequence[Array], growth: float) -> Grid:
+def next_grid(
+    grid: Grid, lines: Sequence[Array], blame: Sequence[Array], trust: float, growth: float
+) -> Grid:
     """Return a grid of about `growth` times the cells that should make the blame least.
 
     Splitting an interval in k divides its blame by k^ORDER, so at best k is proportional to the
-    blame's power 1 / (ORDER + 1).
+    blame's power 1 / (ORDER + 1). With a `trust` of 0 and not 1, the blame is ignored.
     """
     scale = max(*(losses.max() for losses in blame), 1e-300)
     needs = [_widened(losses / scale + 1e-30) ** (1 / (ORDER + 1)) for losses in blame]
-    shape = np.array(grid.shape)
-    totals = np.array([need.sum() for need in needs]) ** ((ORDER + 1) / ORDER)
-    counts = shape * _shared_growth(np.log(totals / shape), growth)
-    edges = []
+    totals = np.array([need.sum() for need in needs]) ** (trust * (ORDER + 1) / ORDER)
+    counts = grid.shape * _shared_growth(np.log(totals / grid.shape), growth)
+    edges, steered = [], _STEERED_SHARE * trust
     for old, need, walls, count in zip(grid.edges, needs, lines, counts, strict=True):
-        density = (1 - _KEPT_SHARE) * need / need.sum() + _KEPT_SHARE * _kept(old)
-        edges.append(_place(old, density, walls, round(count)))
+        shares = steered * need / need.sum() + (1 - steered) / len(need)
+        shares *= np.diff(old) > _SLIVER * np.diff(old).max()
+        edges.append(_place(old, shares / shares.sum(), walls, round(count)))
     return Grid(grid.transform, grid.slack, tuple(edges))
-
-
-def _kept(edges: Array) -> Array:
-    """Return equal shares for the intervals between `edges`, but none for a sliver at a wall."""
-    widths = np.diff(edges)
-    shares = np.minimum(widths / (1e-2 * np.median(widths[widths >= widths.mean() / 1e3])), 1.0)
-    return shares / shares.sum()
 
 
 def _widened(losses: Array) -> Array:
@@ -97,7 +94,7 @@ def _place(edges: Array, shares: Array, walls: Array, count: int) -> Array:
     marks = np.interp(fixed, edges, levels)
     between = [
         np.linspace(low, high, max(round(high - low), 1), endpoint=False)[1:]
-        for low, high in zip(marks[:-1], marks[1:], strict=True)
+        for low, high in pairwise(marks)
     ]
     inner = np.interp(np.concatenate(between), levels, edges)
     return np.unique(np.concatenate([fixed, inner]))

@@ -22,7 +22,7 @@ class Quality(NamedTuple):
 
 def quality_of(result: Result) -> Quality:
     states, threshold = safe_sample(result.problem), result.problem.threshold
-    lower, upper = result.lower(states), result.upper(states)
+    lower, upper = result.interval(states)
     hopeful = lower <= threshold
     return Quality(
         gap=float((upper - lower).sum() / max(len(states), 1)),

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from nnverify.methods.coupled import envelopes
 from nnverify.methods.coupled.abstraction import Abstraction
-from nnverify.methods.coupled.averaging import average_slab
-from nnverify.methods.coupled.fitting import Patches, fit_planes
+from nnverify.methods.coupled.averaging import Scratch, average_slab
+from nnverify.methods.coupled.fitting import Patches, fit_planes, workspace
 from nnverify.methods.coupled.lattice import FLOOR, Block, Lattice
 from nnverify.methods.coupled.targets import AS_ONE, AS_ZERO, BY_PLANE, fill_targets
 from nnverify.methods.grid.cells import CellClasses
@@ -63,14 +63,13 @@ def sweep(job: Job, model: Abstraction) -> GridBounds:
     """Return the bounds for every horizon on the model's grid, or raise OutOfTime."""
     horizon, grid = job.settings.horizon, model.grid
     failure, success = sides = sides_of(_first_bounds(job, model), model.classes)
-    step, done = None, 0
-    for time, source, target in model.schedule():
+    step = None
+    for done, (time, source, target) in enumerate(model.schedule(), start=1):
         if step is None or not np.array_equal(step.std, model.frame.std(time)):
             step = None  # frees its arrays first
             step = _prepare(job, model, model.frame.std(time))
         for side in sides:
             step.apply(side, source, target)
-        done += 1
         job.progress(f"Bounds on {grid.size:,} cells", done, model.steps)
     # Failure grows with the horizon under safety, and shrinks under reach-avoid.
     growing, shrinking = sides if job.problem.kind == "safety" else sides[::-1]
@@ -106,6 +105,7 @@ class _Step:
     chunks: list[tuple[int, int]]  # of cells, by the cost of fitting them
     targets: Array  # (2, 1 + n, *grid.shape): above Q, and below 1 - Q
     fields: envelopes.Field  # (3, nodes): the two envelopes, and the logarithms for the second
+    scratch: Scratch
 
     def apply(self, side: Side, source: int, target: int) -> None:
         """Bound Q one step before the planes of horizon `source`, into those of `target`."""
@@ -129,13 +129,17 @@ class _Step:
         return self.fields[field].reshape(self.lattice.shape[0], -1)[slab.nodes].reshape(-1)
 
     def _upper_slab(self, outside: float, least: float, slab: Block) -> None:
-        averages = average_slab(self.targets[0], outside + FLOOR, slab, self.blocks[1:])
+        averages = average_slab(
+            self.targets[0], outside + FLOOR, slab, self.blocks[1:], self.scratch
+        )
         if tail := self.lattice.tail:
             averages += tail
         self._rows(0, slab)[:] = envelopes.upper_envelope(averages, least, self.lattice.axes)
 
     def _logs_slab(self, outside: float, _: float, slab: Block) -> None:
-        averages = average_slab(self.targets[1], 1 - outside + FLOOR, slab, self.blocks[1:])
+        averages = average_slab(
+            self.targets[1], 1 - outside + FLOOR, slab, self.blocks[1:], self.scratch
+        )
         self._rows(2, slab)[:] = np.log(averages, out=averages)
 
     def _lower_slab(self, slab: Block) -> None:
@@ -147,23 +151,15 @@ class _Step:
             envelopes.log_error(len(lattice.axes)) + lattice.tail,
             slab.nodes.start,
             slab.nodes.stop,
+            self.scratch.take(0, len(self._rows(1, slab))),
             self.fields[1],
         )
 
     def _fit(self, side: Side, target: int, first: int, stop: int) -> None:
-        n = len(self.lattice.axes)
-        fit_planes(
-            self.fields[0],
-            self.fields[1],
-            self.patches,
-            side.outside,
-            first,
-            stop,
-            side.planes[target],
-            side.flipped[target],
-            np.empty((4, n)),
-            np.empty(n, dtype=np.int64),
-        )
+        patches, planes, flipped = self.patches, side.planes[target], side.flipped[target]
+        largest = patches.sizes[patches.starts[first] : patches.starts[stop]].max(initial=2)
+        work = workspace(len(self.lattice.axes), int(largest) // 2)
+        fit_planes(self.fields, patches, side.outside, first, stop, planes, flipped, work)
 
 
 def _prepare(job: Job, model: Abstraction, std: Array) -> _Step:
@@ -195,6 +191,7 @@ def _prepare(job: Job, model: Abstraction, std: Array) -> _Step:
         list(pairwise(cuts.tolist())),
         np.empty((2, 1 + grid.dimension, *grid.shape)),
         np.empty((3, lattice.size), dtype=np.float32),
+        Scratch(),
     )
 
 
@@ -207,7 +204,7 @@ def blocks_of(job: Job, lattice: Lattice) -> list[list[Block]]:
 
 
 def on_threads(job: Job, function: Callable[..., Value], tasks: Sequence[tuple]) -> list[Value]:
-    """Call `function` with each of `tasks` as its arguments, on the job's threads and in its time."""
+    """Return function(*task) for each of `tasks`, on the job's threads, or raise OutOfTime."""
 
     def call(arguments: tuple) -> Value:
         check_time(job)

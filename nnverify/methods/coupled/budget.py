@@ -1,0 +1,77 @@
+"""What a run may still spend, and the reasons for which it stops."""
+
+import math
+from typing import NamedTuple
+
+from nnverify.methods.coupled.abstraction import Abstraction, bytes_per_cell
+from nnverify.methods.job import Job
+from nnverify.model.result import Result
+
+# Work is counted, not timed, so that a run stops at the same point on every machine.
+_WORK = (4e9, 6e9, 12e9, 20e9)  # by dimension; the last holds beyond
+_WORK_FOR_A_TOLERANCE = 10  # times as much
+_OVERDRAFT = 2  # a grid whose images are known is swept even if it costs so many times too much
+_TIME_TO_PLAN_FOR = 0.7  # of what is left, since a sweep that is cut short is lost
+
+
+class Stop(NamedTuple):
+    reason: str
+    advice: str
+    finished: bool = True
+
+
+MET = Stop("the bounds meet the tolerance", "give a smaller tolerance")
+FIXED = Stop("the fixed grid is done", "ask for more cells, or leave the grid to the method")
+TIME = Stop("the time limit was reached", "raise the time limit", finished=False)
+MEMORY = Stop("a finer grid would exceed the memory limit", "raise the memory limit")
+MACHINE = Stop("the machine ran out of memory", "free some memory", finished=False)
+WORK = Stop(
+    "a finer grid would exceed the budget of work",
+    "give a time limit, which takes the place of that budget",
+)
+
+
+class Budget(NamedTuple):
+    """What is left of `job` once it has reached `result`."""
+
+    job: Job
+    result: Result
+
+    @property
+    def memory(self) -> float:
+        held = sum(a.nbytes for bounds in self.result.bounds for a in bounds.to_arrays().values())
+        return max(self.job.settings.memory - held, 0)
+
+    @property
+    def cells(self) -> float:
+        return self.memory / bytes_per_cell(self.job.problem.dimension, self.job.settings.horizon)
+
+    @property
+    def work(self) -> float:
+        settings = self.job.settings
+        if settings.time_limit is not None or settings.cells is not None:
+            return math.inf
+        total = _WORK[: self.job.problem.dimension][-1]
+        total *= min(max(math.sqrt(settings.horizon / 10), 1.0), 4.0)
+        total *= 1 if settings.tolerance is None else _WORK_FOR_A_TOLERANCE
+        return max(total - self.result.state["work"], 0.0)
+
+    def refusal(self, model: Abstraction) -> Stop | None:
+        """Say why `model` cannot be swept, if it cannot."""
+        if model.memory > self.memory:
+            return MEMORY
+        return WORK if model.work > _OVERDRAFT * self.work else None
+
+    def growth(self, model: Abstraction, pace: float) -> tuple[float, Stop]:
+        """Return the greatest factor on the cells of `model`, and the limit that sets it.
+
+        `pace` is in seconds for a unit of work.
+        """
+        # Work grows a little faster than the cells, as the bands of the noise hold more of them.
+        power = 1 / (1 + 0.3 / model.grid.dimension)
+        seconds = _TIME_TO_PLAN_FOR * max(self.job.seconds_left(), 0.0)
+        return min(
+            (0.9 * self.memory / model.memory, MEMORY),
+            ((self.work / model.work) ** power, WORK),
+            ((seconds / (pace * model.work)) ** power, TIME),
+        )
