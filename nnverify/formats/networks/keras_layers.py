@@ -133,7 +133,7 @@ def _normalization(x: Tensor, config: Config, arrays: Arrays) -> Tensor:
     if given[0] is None:
         mean, variance, _ = _counted(arrays, 3)
     else:
-        mean, variance = map(_numbers, given)
+        mean, variance = map(stored_numbers, given)
     shape = [1] * len(x.shape)
     if mean.size > 1 or variance.size > 1:
         shape[_only_axis(config)] = -1
@@ -142,13 +142,13 @@ def _normalization(x: Tensor, config: Config, arrays: Arrays) -> Tensor:
     return x * spread + centre if config.get("invert") else (x - centre) / spread
 
 
-def _numbers(value: Any) -> np.ndarray:
+def stored_numbers(value: Any) -> np.ndarray:
     """A number or list in a layer's configuration; Keras 3 wraps arrays in a table."""
     return np.array(value["config"]["value"] if isinstance(value, dict) else value, dtype=float)
 
 
 def _rescaling(x: Tensor, config: Config, arrays: Arrays) -> Tensor:
-    return x * Tensor(_numbers(config["scale"])) + Tensor(_numbers(config["offset"]))
+    return x * Tensor(stored_numbers(config["scale"])) + Tensor(stored_numbers(config["offset"]))
 
 
 def _flatten(x: Tensor, config: Config, arrays: Arrays) -> Tensor:
@@ -184,7 +184,7 @@ _LAYERS: dict[str, Callable[[Tensor, Config, Arrays], Tensor]] = {
 
 
 def _same_rank(inputs: list[Tensor]) -> list[Tensor]:
-    if len({len(x.shape) for x in inputs}) != 1:  # Keras aligns these otherwise than numpy
+    if len({len(x.shape) for x in inputs if x.terms}) > 1:  # Keras aligns these unlike numpy
         raise InputError("inputs with different numbers of axes are not supported")
     return inputs
 
@@ -192,5 +192,9 @@ def _same_rank(inputs: list[Tensor]) -> list[Tensor]:
 _MERGES: dict[str, Callable[[list[Tensor], Config], Tensor]] = {
     "Add": lambda inputs, config: functools.reduce(operator.add, _same_rank(inputs)),
     "Subtract": lambda inputs, config: operator.sub(*_same_rank(inputs)),
+    "Multiply": lambda inputs, config: functools.reduce(operator.mul, _same_rank(inputs)),
+    "Divide": lambda inputs, config: operator.truediv(*inputs),
+    "TrueDivide": lambda inputs, config: operator.truediv(*inputs),
+    "Negative": lambda inputs, config: operator.neg(*inputs),
     "Concatenate": lambda inputs, config: concatenate(inputs, config["axis"]),
 }

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from nnverify.formats.messages import located, parsing
-from nnverify.formats.networks.keras_layers import apply_layer
+from nnverify.formats.networks.keras_layers import apply_layer, stored_numbers
 from nnverify.formats.networks.outputs import choose_output
 from nnverify.formats.networks.tensor import Tensor
 from smc_engine.errors import InputError
@@ -89,7 +89,8 @@ def _run_functional(
                 raise InputError(f"the nested model {call[0]!r} is called more than once")
             if _forces_training(node):
                 raise InputError(f"the layer {call[0]!r} is called with training=True")
-            values[call] = _run_layer(layer, stored, [value(source) for source in _calls(node)])
+            given = [each if isinstance(each, Tensor) else value(each) for each in _operands(node)]
+            values[call] = _run_layer(layer, stored, given)
         return values[call]
 
     return value(outputs[choose_output([name for name, _ in outputs], output)])
@@ -102,6 +103,26 @@ def _calls(tree: object) -> Iterator[Call]:
     elif isinstance(tree, list | dict):
         for branch in tree.values() if isinstance(tree, dict) else tree:
             yield from _calls(branch)
+
+
+def _operands(node: Any) -> Iterator[Call | Tensor]:
+    """What a layer is called on, in order. Keras 3 writes constants here too: the 1 of `x + 1`."""
+    if not isinstance(node, dict):
+        return _calls(node)
+    keywords = [value for key, value in node["kwargs"].items() if key not in ("training", "mask")]
+    return _arguments([node["args"], keywords])
+
+
+def _arguments(tree: Any) -> Iterator[Call | Tensor]:
+    if isinstance(tree, dict) and "keras_history" in tree:
+        yield from _calls(tree)
+    elif isinstance(tree, dict) and any(_calls(tree)):
+        yield from _arguments([value for key, value in tree.items() if key != "class_name"])
+    elif any(_calls(tree)):
+        for branch in tree:
+            yield from _arguments(branch)
+    elif tree != []:
+        yield Tensor(stored_numbers(tree))
 
 
 def _forces_training(tree: object) -> bool:

@@ -19,7 +19,12 @@ from smc_engine.text import read_bytes
 
 _WEIGHTS, _BIASES = ("w", "weights"), ("b", "bias", "biases")
 _ACTIVATIONS = re.compile(r"^act|activation|transfer")
-_SCALING = re.compile(r"scal|offset|mean|range|norm")
+_ACTIVATION_WORDS = re.compile(
+    r"\b(?:tanh|tansig|logsig|sigmoid|softmax|softplus|swish|poslin|purelin|satlins?"
+    r"|(?:leaky_?)?[rsg]?elu)\b",
+    re.IGNORECASE,
+)
+_SCALING = re.compile(r"scal|offset|mean|range|norm|std|sigma|gain|(?:^|_)mu(?:$|_)")
 
 
 def trace(path: Path, output: str | int | None) -> Tensor:
@@ -79,6 +84,21 @@ def _activations(variables: dict[str, np.ndarray]) -> list[str] | None:
     names = [name for name in variables if _ACTIVATIONS.search(name)]
     if len(names) > 1:
         raise InputError(f"both {names[0]} and {names[1]} may name the activations; keep one")
-    if not names:
-        return None
-    return [str(np.squeeze(entry)) for entry in variables[names[0]].ravel()]
+    if names:
+        return _words(variables[names[0]])
+    for name, value in variables.items():
+        if any(map(_ACTIVATION_WORDS.search, _words(value))):
+            raise InputError(
+                f"{name} names an activation; list one for each layer in a variable act_fcns"
+            )
+    return None
+
+
+def _words(value: object) -> list[str]:
+    """The text in a character array, or in cells and structs of them."""
+    if isinstance(value, str):
+        return [value]
+    if isinstance(value, np.ndarray) and value.dtype.kind in "UOV":
+        value = value.ravel().tolist()
+    parts = value if isinstance(value, list | tuple) else ()
+    return [word for part in parts for word in _words(part)]

@@ -159,6 +159,54 @@ def test_a_functional_model_with_a_skip_and_two_outputs(tmp_path, inbound):
         load_network(path, "action")
 
 
+RESULT = {"class_name": "__keras_tensor__", "config": {"keras_history": ["hidden", 0, 0]}}
+ROW = {"class_name": "__tensor__", "config": {"value": [[1.0, 2.0, 3.0]], "dtype": "float32"}}
+
+
+def operation_file(path, kind, *arguments, **keywords):
+    """A Dense layer, and then one operation as Keras 3 writes `x + 1` and the like."""
+    layers = [
+        layer("InputLayer", "x", batch_shape=[None, 3]),
+        dense("hidden", inbound=inbound_3("x", training=False, mask=None)),
+        layer(kind, "last", [{"args": arguments, "kwargs": keywords}], axis=1),
+    ]
+    ends = {"input_layers": ["x", 0, 0], "output_layers": ["last", 0, 0]}
+    return save_keras(path, layer("Functional", "m", layers=layers, **ends), {"dense": FIRST})
+
+
+@pytest.mark.parametrize(
+    ("kind", "arguments", "expected"),
+    [
+        ("Add", [RESULT, 1.0], HIDDEN + 1),
+        ("Add", [RESULT, [1, 2, 3]], np.add(HIDDEN, [1, 2, 3])),
+        ("Add", [[RESULT, ROW, RESULT]], np.add(2 * HIDDEN, [1, 2, 3])),
+        ("Add", [{"class_name": "__tuple__", "config": {"value": [RESULT] * 2}}], 2 * HIDDEN),
+        ("Subtract", [1, RESULT], 1 - HIDDEN),
+        ("Multiply", [ROW, RESULT], HIDDEN * [1, 2, 3]),
+        ("TrueDivide", [RESULT, 3.0], HIDDEN / 3),
+        ("Negative", [RESULT], -HIDDEN),
+        ("Concatenate", [[ROW, RESULT]], np.hstack([np.tile([1, 2, 3], (len(X), 1)), HIDDEN])),
+    ],
+)
+def test_constant_operands_count(tmp_path, kind, arguments, expected):
+    path = operation_file(tmp_path / "m.keras", kind, *arguments)
+    np.testing.assert_allclose(load_network(path)(X), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("kind", "arguments", "keywords"),
+    [
+        ("Multiply", [RESULT, RESULT], {}),
+        ("TrueDivide", [1, RESULT], {}),
+        ("Dropout", [RESULT, True], {}),
+        ("Identity", [RESULT], {"gain": 2}),
+    ],
+)
+def test_no_operand_is_passed_over(tmp_path, kind, arguments, keywords):
+    with pytest.raises(InputError, match="layer 'last'"):
+        load_network(operation_file(tmp_path / "m.keras", kind, *arguments, **keywords))
+
+
 @pytest.mark.parametrize(
     ("last", "message"),
     [
