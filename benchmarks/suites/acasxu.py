@@ -134,12 +134,12 @@ def _listed(bench: Bench) -> list[Instance]:
 def _seeded(folder: Path) -> Iterator[Instance]:
     """Can the first output reach a level a little below, or above, its largest sampled value?"""
     rng = np.random.default_rng(0)
-    for name, radius in ("hover-4d", 2.0), ("maze-32", 1.0), ("maze-192", 0.3):
+    for name, radius in ("hover-4d", 3.0), ("maze-32", 5.0), ("maze-192", 1.0):
         path = CASES / f"{name}.onnx"
         network = nv.load_network(path)
         low = rng.normal(size=network.inputs) - radius
         samples = network(low + 2 * radius * rng.random((20_000, network.inputs)))[:, 0]
-        for label, share in ("near", -0.02), ("far", 0.5):
+        for label, share in ("near", -0.02), ("far", 0.4):
             lines = [f"(declare-const X_{i} Real)" for i in range(network.inputs)]
             lines += [f"(declare-const Y_{j} Real)" for j in range(network.outputs)]
             for i, end in enumerate(low):

@@ -73,7 +73,7 @@ def run(bench: Bench) -> None:
         return
     with threadpool_limits(1):
         _against_marabou(bench, instances, "Marabou" in peers)
-        _all_solvers(bench, instances, peers)
+        _all_solvers(bench, dict(islice(instances.items(), 1 if bench.quick else None)), peers)
 
 
 def _against_marabou(bench: Bench, instances: dict[str, list[Instance]], marabou: bool) -> None:
@@ -92,7 +92,7 @@ def _against_marabou(bench: Bench, instances: dict[str, list[Instance]], marabou
 
 def _all_solvers(bench: Bench, instances: dict[str, list[Instance]], peers: list[str]) -> None:
     """On a few instances and with a short limit, because the slower solvers use all of it."""
-    count, limit = (2, 0.3) if bench.quick else (10, 2.0)
+    count, limit = (4, 0.5) if bench.quick else (10, 2.0)
     figure, rows = Figure(figsize=(2 + 5 * len(instances), 4.5), layout="constrained"), []
     panels = figure.subplots(1, len(instances), sharey=True, squeeze=False)[0]
     for axes, (name, every) in zip(panels, instances.items(), strict=True):

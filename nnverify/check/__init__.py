@@ -16,7 +16,8 @@ from nnverify.formats.vnnlib import Case, Property, read_property
 from nnverify.parallel import Workers
 from smc_engine.errors import InputError
 from smc_engine.network import Network
-from smc_engine.outcome import TIME_LIMIT, Statistics, Status, deadline_after
+from smc_engine.outcome import TIME_LIMIT, Statistics, Status
+from smc_engine.theories.relu.query import start_clock
 
 _EXACT_SECONDS = 10.0  # rational search ends quickly or, on a large network, not at all
 _ON_THE_BOUNDARY = "the only points found meet the property to within rounding, but not exactly"
@@ -48,7 +49,7 @@ def check_property(
     workers: Workers | None = None,
 ) -> PropertyAnswer:
     """Is there an input that satisfies the file's assertions together with its output?"""
-    deadline = deadline_after(time_limit)
+    deadline = start_clock(time_limit, oracle)
     network, claim = load_network(network_path, output), read_property(property_path)
     with located(property_path):
         _check_sizes(network, claim)

@@ -7,14 +7,13 @@ from numbers import Real
 
 from nnverify.geometry.polytope import Polytope
 from nnverify.model.problem import Problem
-from nnverify.step.answer import Answer
+from nnverify.step.answer import Answer, first_witness
 from nnverify.step.augmented import AugmentedSet, probability, quantile
 from nnverify.step.source import sources
 from smc_engine.conflicts import reduction
 from smc_engine.errors import InputError
 from smc_engine.oracles.choice import named_oracle
-from smc_engine.outcome import Statistics, Status, deadline_after
-from smc_engine.theories.relu.query import compile_kernels
+from smc_engine.theories.relu.query import start_clock
 
 
 def solve_transition(
@@ -39,7 +38,7 @@ def solve_transition(
     _check_query(problem, source, target, step, oracle, conflicts, theory)
     if not (_is_number(q) and 0 <= q <= 1):
         raise InputError(f"q: expected a probability from 0 to 1, got {q!r}")
-    deadline = _start_clock(time_limit, oracle)
+    deadline = start_clock(time_limit, oracle)
     if theory == "mass":
         from nnverify.step.mass import solve_mass
 
@@ -48,15 +47,8 @@ def solve_transition(
             step=step, time_limit=time_limit, oracle=oracle, conflicts=conflicts,
         )  # fmt: skip
     augmented, z = AugmentedSet(target, problem.covariance(step)), quantile(float(q))
-    statistics, status, reason = Statistics(), Status.UNSAT, ""
-    for part in sources(problem, source, oracle, conflicts):
-        outcome = part.solve(augmented, z, deadline)
-        statistics += outcome.statistics
-        if outcome.status is Status.SAT:
-            return Answer(Status.SAT, outcome.model, statistics=statistics)
-        if outcome.status is Status.UNKNOWN:
-            status, reason = Status.UNKNOWN, outcome.reason
-    return Answer(status, None, reason, statistics)
+    parts = sources(problem, source, oracle, conflicts)
+    return first_witness(part.solve(augmented, z, deadline) for part in parts)
 
 
 def transition_bound(
@@ -79,7 +71,7 @@ def transition_bound(
     _check_query(problem, source, target, step, oracle, conflicts, theory)
     if not (_is_number(precision) and 0 < precision < math.inf):
         raise InputError(f"precision: expected a positive number, got {precision!r}")
-    deadline = _start_clock(time_limit, oracle)
+    deadline = start_clock(time_limit, oracle)
     if theory == "mass":
         from nnverify.step.mass import mass_bound
 
@@ -99,13 +91,6 @@ def transition_bound(
         bound = part.bisect(augmented, good_enough, deadline, floor)
         floor, upper = max(floor, bound.lower), max(upper, bound.upper)
     return probability(upper)
-
-
-def _start_clock(time_limit: float | None, oracle: str) -> float:
-    """The deadline, counted from when the kernels are ready."""
-    if deadline_after(time_limit) < math.inf:
-        compile_kernels(oracle)
-    return deadline_after(time_limit)
 
 
 def _is_number(value: object) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 
 from smc_engine.arrays import Array
 from smc_engine.network import Network
-from smc_engine.outcome import Outcome, Status
+from smc_engine.outcome import Outcome, Status, deadline_after
 from smc_engine.search import Search
 from smc_engine.theories.relu.attack import attack
 from smc_engine.theories.relu.branching import FEW_INPUTS
@@ -18,30 +18,14 @@ from smc_engine.theories.relu.region import Region, Rows
 from smc_engine.theories.relu.theory import ReluTheory, holds
 from smc_engine.theory import Hint, Verdict
 
-__all__ = ["Rows", "compile_kernels", "decide", "find_input"]
-
 # Attacks come after this many hints, and then ever more rarely.
 _PATIENCE = 48
 _BACKING_OFF = 1.4
 _MOST_ATTACKS = 16  # disjuncts at a time, to keep each check short
 
 
-def find_input(
-    network: Network,
-    A: Array,
-    b: Array,
-    disjuncts: Sequence[Rows],
-    *,
-    deadline: float = math.inf,
-    oracle: str = "dense",
-    conflicts: str = "support",
-) -> Outcome:
-    """Look for an x with A x <= b that meets all rows of some disjunct. The model is x."""
-    return decide(Region(network, A, b, oracle), disjuncts, deadline, conflicts)
-
-
 def decide(region: Region, disjuncts: Sequence[Rows], deadline: float, conflicts: str) -> Outcome:
-    """Run the lazy loop on a region that may serve other queries too."""
+    """Look for an x in the region that meets all rows of some disjunct. The model is x."""
     search = Search(conflicts, restarts=False)
     theory = _AttackingTheory(region, disjuncts, search)
     search.attach(theory)
@@ -61,13 +45,21 @@ def decide(region: Region, disjuncts: Sequence[Rows], deadline: float, conflicts
     return outcome
 
 
+def start_clock(time_limit: float | None, oracle: str) -> float:
+    """The deadline for a limit in seconds, counted from when the kernels are ready."""
+    if deadline_after(time_limit) < math.inf:
+        compile_kernels(oracle)
+    return deadline_after(time_limit)
+
+
 @cache
 def compile_kernels(oracle: str = "dense") -> None:
-    """Compile the kernels, or load them from the cache, so that no time limit pays for it."""
+    """Compile the kernels, or load them from the cache, by solving a tiny query."""
     hat = Network([[[1.0], [1.0], [1.0]], [[1.0, -2.0, 1.0]]], [[1.0, 0.0, -1.0], [0.0]])
     region = Region(hat, np.array([[1.0], [-1.0]]), np.full(2, 2.0), oracle)
     rows = Rows(np.zeros((1, 1)), -np.ones((1, 1)), np.array([-0.9]))
     region.lower_bounds(rows)
+    region.values(np.zeros(1))
     decide(region, [rows], math.inf, "support")
 
 

@@ -88,8 +88,9 @@ class Region:
     @cached_property
     def scales(self) -> Array:
         """Typical magnitudes of (1, x, y): those of the box, and the largest y at the vertices."""
-        outputs = np.abs(self.network(self.network_inputs(self._points))).max(axis=0)
-        return np.concatenate(((1.0,), np.abs(self.box).max(axis=1), outputs))
+        scales = np.abs([self.values(self._points[k]) for k in range(len(self._points))]).max(0)
+        scales[1 : 1 + len(self.box)] = np.abs(self.box).max(axis=1)
+        return scales
 
     def clearance(self) -> float:
         """How far a central point is from the nearest facet, if the region is not empty."""

@@ -15,7 +15,7 @@ from smc_engine.outcome import deadline_after
 from smc_engine.search import Search
 from smc_engine.theories.relu import theory as theory_module
 from smc_engine.theories.relu.attack import attack
-from smc_engine.theories.relu.query import decide, find_input
+from smc_engine.theories.relu.query import decide
 from smc_engine.theories.relu.region import Region, Rows
 from smc_engine.theories.relu.theory import ReluTheory
 from smc_engine.theory import Conflict, TheoryError
@@ -42,6 +42,10 @@ def instance(seed):
         )
         disjuncts.append(Rows(P, Q, r - max(depth(part, P, Q, r) for part in parts)))
     return network, A, b, parts, disjuncts
+
+
+def find_input(network, A, b, disjuncts, deadline=np.inf, oracle="dense", conflicts="support"):
+    return decide(Region(network, A, b, oracle), disjuncts, deadline, conflicts)
 
 
 def moved(disjuncts, by):
@@ -144,6 +148,33 @@ def test_larger_networks_are_sat_wherever_a_point_is_known(widths):
     outcome = search.solve()
     assert outcome.status == "sat"
     assert network(outcome.model)[0] <= least + 1e-7
+
+
+def test_an_attack_ends_a_search_that_is_deep_in_another_disjunct():
+    rng = np.random.default_rng(4)
+    network, (A, b) = random_network(rng, (6, 30, 30, 30, 1)), box_rows([[-2, 2]] * 6)
+    outputs = network(rng.uniform(-2, 2, (5000, 6)))
+    nowhere = Rows(
+        np.zeros((2, 6)), np.array([[1.0], [-1.0]]), outputs.mean() * np.r_[1, -1] - 1e-3
+    )
+    pocket = Rows(np.zeros((1, 6)), np.ones((1, 1)), outputs.min(axis=0))
+    for disjuncts in [nowhere, pocket], [pocket, nowhere]:
+        outcome = find_input(network, A, b, disjuncts)
+        assert solves(outcome.model, network, A, b, [pocket])
+        assert outcome.statistics.theory_checks < 500
+
+
+def test_ecos_decides_a_branch_that_the_kernel_cannot(monkeypatch):
+    real_run = theory_module.run
+
+    def run(function, oracle, *arguments):
+        return real_run(function, oracle or giving_up, *arguments)
+
+    monkeypatch.setattr(theory_module, "run", run)
+    network, A, b, _, disjuncts = instance(1)
+    assert find_input(network, A, b, moved(disjuncts, -1e-5)).status == "unsat"
+    monkeypatch.setattr(ecos_lp, "minimize", giving_up)
+    assert find_input(network, A, b, moved(disjuncts, -1e-5)).status == "unknown"
 
 
 def test_a_full_stack_changes_no_answer(monkeypatch):
