@@ -26,5 +26,5 @@ def export(
     problem = replace(problem, horizon=problem.checked_horizon(horizon))
     with announcing_compilation(), showing_progress() as progress:
         written = export_chain(problem, cells, drn, options.means(workers, scheduler), progress)
-    print(f"Chain: {written.chain}\nCells: {written.cell_map}\nProperty: {written.property}")
-    print(written.reading)
+    print(f"Chain: {written.chain}\nCells: {written.cell_map}")
+    print(f"Property: {written.property} ({written.reading})")
