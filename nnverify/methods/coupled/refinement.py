@@ -118,12 +118,19 @@ class _Refinement:
         self.model = self.model or abstract(self.job, self.frame, grid)
         affordable, limit = left.growth(self.model, self.pace)
         # Bounds that say nothing are not mended by cells that are not even half as wide.
-        if affordable < (2.0**grid.dimension if quality.gap > 0.99 else _LEAST_GROWTH):
+        hopeless = quality.gap > 0.99 and limit is not budget.TIME
+        if affordable < (2.0**grid.dimension if hopeless else _LEAST_GROWTH):
             return limit
         losses = blame(self.model, bounds, quality, self.tolerance)
         growth = _growth(quality, self.tolerance, grid.dimension, affordable)
-        finer = mesh.next_grid(grid, self.lines, losses, 1 - quality.gap**2, growth)
-        return finer if finer.size <= left.cells else budget.MEMORY
+        while growth <= affordable:
+            finer = mesh.next_grid(grid, self.lines, losses, 1 - quality.gap**2, growth)
+            if finer.size > left.cells:
+                return budget.MEMORY
+            if finer.size > 1.1 * grid.size:
+                return finer
+            growth *= _LEAST_GROWTH  # with few cells an axis, the growth was rounded away
+        return limit
 
 
 def _growth(quality: Quality, tolerance: float, dimension: int, affordable: float) -> float:

@@ -37,7 +37,7 @@ def interval_moments(low: Array, high: Array, mean: Array, std: float) -> tuple[
     return mass, moment
 
 
-def mass_outside(low: float, high: float, mean: Array, std: float) -> Array:
+def mass_outside(low: Array | float, high: Array | float, mean: Array, std: float) -> Array:
     """Return the mass of N(mean, std²) beyond the two ends of [low, high]."""
     return ndtr((low - mean) / std) + ndtr((mean - high) / std)
 

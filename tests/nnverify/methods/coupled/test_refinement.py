@@ -1,0 +1,135 @@
+"""When the coupled method stops, and that it gets there the same way every time."""
+
+import itertools
+import tracemalloc
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.special import ndtr
+
+import nnverify as nv
+from nnverify.methods.coupled import budget, run
+from nnverify.methods.job import Job, Settings
+from nnverify.model.sampling import safe_sample
+from tests.support.closed_loops import free_states, random_closed_loop
+from tests.support.problems import random_walk
+
+WALK = random_walk(
+    A=0.9 * np.eye(2), noise=nv.Noise(std=0.5), obstacles=[nv.Shape.box([[1, 2]] * 2)]
+)
+
+
+def same_bounds(first, second):
+    pairs = zip(first.bounds, second.bounds, strict=True)
+    return all(
+        np.array_equal(array, theirs.to_arrays()[name])
+        for mine, theirs in pairs
+        for name, array in mine.to_arrays().items()
+    )
+
+
+def test_the_tolerance_bounds_the_mean_gap_and_the_undecided_share():
+    cells = []
+    for tolerance in (0.3, 0.01, 0.003):
+        result = nv.verify(WALK, tolerance=tolerance, workers=1)
+        lower, upper = result.interval(safe_sample(WALK))
+        shares = result.shares
+        assert (result.stopped, result.finished) == (budget.MET.reason, True)
+        assert np.mean(upper - lower) <= tolerance
+        assert shares.undecided <= tolerance * (shares.safe + shares.undecided)
+        cells.append(result.cells)
+    assert cells[0] < cells[1] < cells[2]
+
+
+@pytest.mark.parametrize(("factor", "verdict"), [(1.1, "holds"), (0.9, "fails")])
+def test_refinement_goes_on_until_a_close_verdict_on_a_rare_event_is_decided(factor, verdict):
+    worst = ndtr((0.9 * 2.5 - 4) / 0.2)
+    initial = nv.Shape.box([[2.4, 2.5], [0, 1]])
+    problem = replace(WALK, noise=nv.Noise(std=0.2), obstacles=(), initial=initial, horizon=1)
+    result = nv.verify(replace(problem, threshold=factor * worst), tolerance=1, workers=1)
+    assert result.verdict == verdict
+    assert result.initial_bounds().lower <= worst <= result.initial_bounds().upper
+
+
+def test_lines_go_to_the_walls_and_to_the_axis_that_matters():
+    problem = random_walk(
+        A=np.diag([1, 0]),
+        noise=nv.Noise(std=0.1),
+        obstacles=[nv.Shape.box([[0.123, 0.456]], axes=[0])],
+    )
+    across, along = nv.verify(problem, tolerance=0.003, workers=1).bounds[0].grid.edges
+    assert {0.123, 0.456} <= set(across)
+    assert len(across) > 2 * len(along)
+    assert np.sum(np.abs(across - 0.3) < 0.75) > 2 * np.sum(np.abs(across + 2) < 0.75)
+
+
+@pytest.mark.parametrize("seed", [1, 2, 5])
+def test_the_bounds_do_not_depend_on_the_workers(seed):
+    problem = random_closed_loop(seed)
+    one, three = (nv.verify(problem, memory_limit=0.02, workers=count) for count in (1, 3))
+    assert same_bounds(one, three)
+
+
+def test_a_run_resumed_from_disk_ends_as_an_unbroken_one(tmp_path):
+    settings = Settings(WALK.horizon, tolerance=0.01)
+    *steps, unbroken = run(Job(WALK, settings))
+    assert len(steps) > 1
+    for index, step in enumerate(steps):
+        step.save(tmp_path / str(index))
+        *_, resumed = run(Job(WALK, settings, resume=nv.load_result(tmp_path / str(index))))
+        assert same_bounds(resumed, unbroken)
+
+
+def test_a_spent_time_limit_leaves_the_last_whole_grid(monkeypatch):
+    first = next(run(Job(WALK, Settings(WALK.horizon))))
+    swept = []
+
+    def progress(text, done, total):
+        if text.startswith("Bounds"):
+            swept.append(done)
+
+    # The clock runs out after one step on the second grid.
+    monkeypatch.setattr(Job, "seconds_left", lambda job: 1e9 * (len(swept) <= WALK.horizon))
+    *_, last = run(Job(WALK, Settings(WALK.horizon, time_limit=1e9), progress=progress))
+    assert swept == [1, 2, 3, 1]
+    assert (last.stopped, last.finished) == (budget.TIME.reason, False)
+    assert same_bounds(last, first)
+
+
+def test_no_time_at_all_gives_the_trivial_bounds():
+    result = nv.verify(WALK, time_limit=0)
+    assert [bound[0] for bound in result.interval([[0, 0]])] == [0, 1]
+
+
+def test_an_unreachable_tolerance_stops_at_the_budget_of_work(monkeypatch):
+    monkeypatch.setattr(budget, "_WORK", (2e7,))
+    results = list(run(Job(WALK, Settings(WALK.horizon, tolerance=0))))
+    assert results[-1].stopped == budget.WORK.reason
+    states = free_states(WALK, 2_000)
+    gaps = [np.mean(r.upper(states) - r.lower(states)) for r in results[:-1]]
+    assert len(gaps) > 1
+    assert all(later < earlier for earlier, later in itertools.pairwise(gaps))
+
+
+@pytest.mark.parametrize("dimension", [1, 2, 4, 8, 24])
+def test_the_memory_limit_is_kept(dimension):
+    problem = random_walk(dimension, A=0.5 * np.eye(dimension), noise=nv.Noise(std=0.4))
+    nv.verify(WALK, cells=2)  # loads the kernels
+    states = len(safe_sample(problem)) * dimension * 8
+    tracemalloc.start()
+    result = nv.verify(problem, tolerance=0, memory_limit=0.04, workers=1)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert result.stopped == budget.MEMORY.reason
+    assert peak < 0.04 * 2**30 + 8 * states  # the tolerance is measured on copies of the sample
+
+
+def test_a_fixed_grid_that_cannot_fit_is_refused():
+    with pytest.raises(nv.InputError, match=r"cells: 100 an axis .* memory limit"):
+        nv.verify(random_walk(8), cells=100)
+
+
+def test_a_problem_with_no_live_cell_is_handled():
+    result = nv.verify(random_walk(goals=[nv.Shape.box([[-5, 5]] * 2)]))
+    assert result.shares.safe == 1
