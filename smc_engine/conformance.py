@@ -10,7 +10,7 @@ from smc_engine.arrays import Array, checked_count
 from smc_engine.formula import Formula
 from smc_engine.plugin import Conflict, Cut, Ruling, Theory, consult, fault
 from smc_engine.solver import Solver
-from smc_engine.theories.convex.store import TOLERANCE, violation
+from smc_engine.theories.convex.replay import TOLERANCE, violation
 
 
 @dataclass

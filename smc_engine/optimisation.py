@@ -10,10 +10,12 @@ from time import perf_counter
 import cvxpy as cp
 import numpy as np
 
+from smc_engine.arrays import Array
 from smc_engine.oracles.cone_oracle import minimise
 from smc_engine.oracles.cone_solver import Claim
 from smc_engine.oracles.cone_system import ConeSystem
 from smc_engine.outcome import TIME_LIMIT, Outcome, Status
+from smc_engine.theories.convex.replay import value_of
 from smc_engine.translation import Translation
 
 # How far to step back from a piece's optimum towards a known model, until it replays.
@@ -43,9 +45,12 @@ class Descent:
 
     def run(self, precision: float) -> Outcome:
         """The best model, whose reason is empty if the bounds came within `precision`."""
+        self._best = self._solve([])
+        self._statistics = self._best.statistics
         try:
-            self._best = self._under(math.inf)
-            self._statistics = self._best.statistics
+            if self._best.status is Status.SAT and self._value(self._best) == math.inf:
+                self._best = self._under(math.inf)
+                self._statistics += self._best.statistics
             if self._best.status is not Status.SAT:
                 return self._best
             self._lower_from_relaxation()
@@ -96,7 +101,7 @@ class Descent:
             self._theory.add_atom(self._guard, None)
             self._guard = 0
 
-    def _cost(self) -> np.ndarray:
+    def _cost(self) -> Array:
         return np.eye(1, self._store.columns.width, self._store.columns.of(self._level)[0])[0]
 
     def _lower_from_relaxation(self) -> None:
@@ -106,9 +111,7 @@ class Descent:
 
     def _value(self, outcome: Outcome) -> float:
         self._store.publish(outcome.model)
-        with np.errstate(all="ignore"):
-            value = float(np.asarray(self._objective.value).item())
-        return math.inf if math.isnan(value) else value
+        return value_of(self._objective)
 
     def _improve(self, outcome: Outcome) -> Claim:
         """Take the model, and move it to the optimum of its convex piece. Says how that went."""
@@ -121,7 +124,9 @@ class Descent:
         if claim is Claim.UNBOUNDED:  # Plug-ins may yet cut the ray off.
             return Claim.FAILED if self._theory.has_plugins else claim
         for retreat in _RETREATS:
-            candidate = replace(self._best, model=optimum + retreat * (start - optimum))
+            candidate = replace(
+                self._best, model=piece.clipped(optimum + retreat * (start - optimum))
+            )
             value = self._value(candidate)
             if value <= self.value and not self._theory.replay(candidate.model, true):
                 self._best, self.value = candidate, value

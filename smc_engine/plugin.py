@@ -12,7 +12,7 @@ import numpy as np
 from smc_engine.conflicts import iis
 from smc_engine.formula import Formula
 from smc_engine.theories.convex.canonical import describe
-from smc_engine.theories.convex.store import violation
+from smc_engine.theories.convex.replay import violation
 from smc_engine.theory import TheoryError, Unknown
 
 

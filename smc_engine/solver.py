@@ -110,6 +110,8 @@ class Solver:
         return names | {self._translation.literal(f): str(f) for f in formulas([assuming])}
 
     def _solve(self, assumptions: Sequence[int], deadline: float) -> Outcome:
+        for guards in self._theory.store.clashes():
+            self._search.add_clause(-literal for literal in guards)
         self._theory.begin(deadline)
         outcome = self._search.solve(assumptions, deadline)
         if outcome.status is not Status.SAT:

@@ -11,15 +11,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 import smc_engine as smc
-from nnverify.geometry.partition import Face
 from nnverify.geometry.polytope import Polytope
 from nnverify.model.problem import Problem
-from nnverify.step.answer import Answer
+from nnverify.step.answer import Answer, first_witness
 from nnverify.step.augmented import quantile
-from nnverify.step.faces import faces_met
 from nnverify.step.gaussian_mass import BoxMass, GaussianMass
+from nnverify.step.source import sources
 from smc_engine.arrays import Array
-from smc_engine.outcome import Statistics, deadline_after
+from smc_engine.network import after_affine
+from smc_engine.outcome import Outcome, deadline_after
+from smc_engine.theories.relu.region import Region
 
 _FOLDING_ERROR = 2.0**-44  # Relative: of a face's reading, folded into the first layer.
 _SURE = 8.0  # Φ is still below 1 here in floating point.
@@ -37,17 +38,10 @@ def solve_mass(
     conflicts: str,
 ) -> Answer:
     """Is there a state in `source` that steps into the box `target` with probability q or more?"""
-    query = _Query(problem, source, _Box.of(target, problem.covariance(step)), oracle, conflicts)
+    query = _Query(problem, _Box.of(target, problem.covariance(step)), oracle, conflicts)
     deadline = deadline_after(time_limit)
-    statistics, status, reason = Statistics(), smc.Status.UNSAT, ""
-    for face in faces_met(problem, source):
-        answer, _ = query.solve(face, q, deadline)
-        statistics += answer.statistics
-        if answer.status is smc.Status.SAT:
-            return Answer(answer.status, answer.state, statistics=statistics)
-        if answer.status is smc.Status.UNKNOWN:
-            status, reason = answer.status, answer.reason
-    return Answer(status, None, reason, statistics)
+    parts = sources(problem, source, oracle)
+    return first_witness(query.solve(part.region, q, deadline)[0] for part in parts)
 
 
 def mass_bound(
@@ -66,17 +60,18 @@ def mass_bound(
     A bisection on q, in which a witness raises the lower end to its own probability. Most faces
     fall to one probe just above the best so far, so the probes start there and stride out.
     """
-    query = _Query(problem, source, _Box.of(target, problem.covariance(step)), oracle, conflicts)
+    query = _Query(problem, _Box.of(target, problem.covariance(step)), oracle, conflicts)
     deadline = deadline_after(time_limit)
     low = upper = 0.0
-    for face in faces_met(problem, source):
-        high, stride = query.box.peak(), 0.9 * precision
+    for part in sources(problem, source, oracle):
+        by_facets = part.bound(target, step, deadline=deadline).probability
+        high, stride = min(query.box.peak(), by_facets), 0.9 * precision
         while high - low > precision and time.perf_counter() < deadline:
             probe = min(low + stride, max(low + 0.9 * precision, (low + high) / 2))
             if not low < probe < high:
                 break
-            answer, reached = query.solve(face, probe, deadline)
-            if answer.status is smc.Status.UNSAT:
+            outcome, reached = query.solve(part.region, probe, deadline)
+            if outcome.status is smc.Status.UNSAT:
                 high = probe
             else:  # An unknown counts as sat, which can only loosen the bound.
                 low, stride = max(probe, reached), 4 * stride
@@ -122,21 +117,21 @@ class _Box:
 @dataclass(frozen=True)
 class _Query:
     problem: Problem
-    source: Polytope
     box: _Box
     oracle: str
     conflicts: str
 
-    def solve(self, face: Face, q: float, deadline: float) -> tuple[Answer, float]:
-        """The answer on one face, and the probability of its witness, or 0."""
+    def solve(self, region: Region, q: float, deadline: float) -> tuple[Outcome, float]:
+        """The outcome on one part of the source, and the probability of its witness, or 0."""
         problem, box = self.problem, self.box
         state, control = cp.Variable(problem.dimension), cp.Variable(problem.B.shape[1])
         mean = problem.A @ state + problem.B @ control + problem.c
-        reach = self._reach(face)
+        reach = self._reach(region)
         blur = _FOLDING_ERROR * reach
         solver = smc.Solver(conflicts=self.conflicts, oracle=self.oracle)
-        solver.add(smc.maps(problem.control_network(face), state, control), q <= box.peak())
-        solver.add(part.A @ state <= part.b for part in (self.source, face.region) if len(part.b))
+        network = after_affine(region.network, region.reading[:, 1:], region.reading[:, 0])
+        solver.add(smc.maps(network, state, control))
+        solver.add(region.A @ state <= region.b, q <= box.peak())
         if q > 0 and not box.null:
             low, high = box.augmented(q).T
             solver.add(mean >= low - blur, mean <= high + blur)
@@ -145,18 +140,14 @@ class _Query:
                 solver.add_theory(GaussianMass(box.mass, mean[noisy], q, reach[noisy], blur[noisy]))
         found = solver.solve(time_limit=max(0.0, deadline - time.perf_counter()))
         if found.status is not smc.Status.SAT:
-            return Answer(found.status, None, found.reason, found.statistics), 0.0
+            return Outcome(found.status, found.statistics, reason=found.reason), 0.0
         reached = math.exp(box.mass.tangent(found[mean][box.noisy]).value) if q > 0 else 0.0
-        return Answer(found.status, found[state], statistics=found.statistics), reached
+        return Outcome(found.status, found.statistics, found[state]), reached
 
-    def _reach(self, face: Face) -> Array:
-        """(n,): a bound on the magnitudes of all terms that sum to the mean, on this face."""
-        problem = self.problem
-        state = np.minimum(*(np.abs(p.bounds).max(axis=1) for p in (self.source, face.region)))
-        if not np.isfinite(state).all():
-            raise smc.InputError(f"source: must be bounded, but is not along axis {state.argmax()}")
-        sizes = np.abs(face.gain) @ state + np.abs(face.offset)
-        controller = problem.saturated_controller
-        for weight, bias in zip(controller.weights, controller.biases, strict=True):
+    def _reach(self, region: Region) -> Array:
+        """(n,): a bound on the magnitudes of all terms that sum to the mean."""
+        problem, state = self.problem, np.abs(region.box).max(axis=1)
+        sizes = np.abs(region.reading) @ np.append(1.0, state)
+        for weight, bias in zip(region.network.weights, region.network.biases, strict=True):
             sizes = np.abs(weight) @ sizes + np.abs(bias)
         return np.abs(problem.A) @ state + np.abs(problem.B) @ sizes + np.abs(problem.c)

@@ -12,7 +12,14 @@ from scipy import sparse
 from smc_engine.arrays import Array
 from smc_engine.oracles.cone_certificate import proves_infeasible
 from smc_engine.oracles.cone_solver import Claim, ConeAnswer, Cones, solve_cone, solve_with_clarabel
-from smc_engine.oracles.cone_system import LINEAR, SECOND_ORDER, ZERO, ConeSystem, Indices, Mask
+from smc_engine.oracles.cone_system import (
+    EXPONENTIAL,
+    LINEAR,
+    SECOND_ORDER,
+    ConeSystem,
+    Indices,
+    Mask,
+)
 
 _GOOD, _ACCEPTABLE = 1e-8, 1e-5  # Violations: to stop looking, and to offer a point for replay.
 _SCALING_SWEEPS = 20
@@ -45,6 +52,7 @@ def decide(system: ConeSystem, width: int, free: Mask) -> Decision:
         # A refutation comes first, so that even a very narrow gap is seen if it can be.
         if system.h @ z < 0 and (support := _refutation(system, width, z, free)) is not None:
             return Decision(support=support)
+        point = system.clipped(point)
         missed = _violation(system, point)
         if missed <= _GOOD:
             return Decision(point)
@@ -131,14 +139,9 @@ def _violation(system: ConeSystem, point: Array) -> float:
 
 def _crossed_bounds(system: ConeSystem, width: int) -> Mask | None:
     """Two rows that hold one variable above and below at once. They need no solver."""
-    lone = (np.bincount(system.rows)[system.rows] == 1) & (system.kinds[system.rows] <= LINEAR)
-    rows, columns, values = system.rows[lone], system.columns[lone], system.values[lone]
-    limits, equation = -system.h[rows] / values, system.kinds[rows] == ZERO
-    lows = np.where(equation | (values > 0), limits, -np.inf)
-    highs = np.where(equation | (values < 0), limits, np.inf)
+    rows, columns, lows, highs = system.bounds()
     least = np.full(width, np.inf)
     np.minimum.at(least, columns, highs)
-    # Rounding is monotone, so quotients that cross in floating point cross exactly too.
     crossing = np.flatnonzero(lows > least[columns])
     if len(crossing) == 0:
         return None
@@ -157,7 +160,8 @@ def _refutation(system: ConeSystem, width: int, z: Array, free: Mask) -> Mask | 
     part = system.select(few)
     if part.polyhedral and few.any() and proves_infeasible(part, z[few]):
         return few
-    for rows in _distinct([few, few | free]):
+    binding = _binding(system)
+    for rows in _distinct([few & binding, (few | free) & binding, binding]):
         part = system.select(rows)
         support = _proven_support(part, minimise(part, np.zeros(width)).multipliers)
         if support is not None:
@@ -166,12 +170,41 @@ def _refutation(system: ConeSystem, width: int, z: Array, free: Mask) -> Mask | 
     return _proven_support(system, z)
 
 
+def _binding(system: ConeSystem) -> Mask:
+    """The rows left when cones that a variable of their own can always meet are taken away.
+
+    Those belong in no certificate, but a solver's multipliers for them vanish only slowly.
+    """
+    outlet = system.places == np.where(system.kinds == EXPONENTIAL, 2, 0)
+    kept = np.ones(len(system.h), bool)
+    while True:
+        live = kept[system.rows]
+        alone = np.bincount(system.columns, live)[system.columns] == 1
+        loose = system.cone_maximum(system.row_sums(live & alone) * outlet) > 0
+        if not loose.any():
+            return kept
+        kept &= ~loose
+
+
 def _proven_support(system: ConeSystem, z: Array) -> Mask | None:
     if system.h @ z < 0:
         for rows in _distinct([_support(system, z, cutoff) for cutoff in (_NEGLIGIBLE, 1e-11, 0)]):
-            if proves_infeasible(system.select(rows), z[rows]):
+            part = system.select(rows)
+            if proves_infeasible(part, z[rows]) or _proven_on_faces(part, z[rows]):
                 return rows
     return None
+
+
+def _proven_on_faces(system: ConeSystem, z: Array) -> bool:
+    """Try again with only b >= 0 and c >= 0 left of each exponential cone (a, b, c) whose first
+    multiplier is negligible. That one may have to be exactly 0, which repair would miss."""
+    small = np.abs(z) < 10 * _NEGLIGIBLE * system.cone_maximum(np.abs(z))
+    first = np.arange(len(z)) - system.places
+    flat = (system.kinds == EXPONENTIAL) & small[first]
+    kinds, places = np.where(flat, LINEAR, system.kinds), np.where(flat, 0, system.places)
+    kept = ~(flat & small)  # Row a is among those dropped: it has no sign.
+    relaxed = replace(system, kinds=kinds, places=places).select(kept)
+    return bool(flat.any()) and proves_infeasible(relaxed, z[kept])
 
 
 def _support(system: ConeSystem, z: Array, cutoff: float) -> Mask:

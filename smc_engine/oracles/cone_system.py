@@ -85,6 +85,25 @@ class ConeSystem:
         M[self.rows, order[np.searchsorted(columns[order], self.columns)]] = self.values
         return M
 
+    def bounds(self) -> tuple[Indices, Indices, Array, Array]:
+        """The rows that bound a single variable: row, column, low and high of each.
+
+        Rounding is monotone, so a low above a high in floating point is so exactly too.
+        """
+        lone = (np.bincount(self.rows)[self.rows] == 1) & (self.kinds[self.rows] <= LINEAR)
+        rows, values = self.rows[lone], self.values[lone]
+        limits, equation = -self.h[rows] / values, self.kinds[rows] == ZERO
+        lows = np.where(equation | (values > 0), limits, -np.inf)
+        return rows, self.columns[lone], lows, np.where(equation | (values < 0), limits, np.inf)
+
+    def clipped(self, point: Array) -> Array:
+        """`point` within the bounds. A solver's -1e-12 for 0 would be outside a root's domain."""
+        _, columns, lows, highs = self.bounds()
+        point = point.copy()
+        np.maximum.at(point, columns, lows)
+        np.minimum.at(point, columns, highs)
+        return point
+
     def row_sums(self, terms: ArrayLike) -> Array:
         """(entries,) -> (k,)."""
         return np.bincount(self.rows, terms, len(self.h)).astype(float, copy=False)
@@ -117,6 +136,7 @@ class ConeSystem:
         largest = self.cone_maximum(largest)
         return np.where(largest > 0, largest, 1.0)
 
+    @np.errstate(over="ignore", invalid="ignore")
     def violations(self, point: Array) -> Array:
         """(k,): by how much `point` misses each row's cone; negative inside."""
         values = self.row_sums(self.values * point[self.columns]) + self.h

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from smc_engine.circuit import TRUE
+from smc_engine.errors import InputError
 from smc_engine.outcome import TIME_LIMIT, Status, deadline_after
 from smc_engine.sexpr import Group, Node, Token, parse
 from smc_engine.smtlib.arithmetic import Arithmetic
@@ -25,7 +26,10 @@ def run_script(text: str, name: str, time_limit: float | None = None) -> Iterato
     Faults of syntax raise an InputError before any response, other faults when they are reached.
     """
     script = _Script(deadline_after(time_limit))
-    for command in parse(text, name, MAX_NESTING):
+    commands = parse(text, name, MAX_NESTING)
+    if not commands:
+        raise InputError(f"{name}: line 1, column 1: the file has no commands")
+    for command in commands:
         if not isinstance(command, Group) or command.head is None:
             raise command.error("expected a command in parentheses")
         response = script.execute(command)

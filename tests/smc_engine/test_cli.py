@@ -31,6 +31,8 @@ def test_files_as_people_save_them(tmp_path, encoding, newline):
 def test_bad_input_exits_with_2_and_gives_no_answer(tmp_path):
     path = tmp_path / "a.smt2"
     assert "no such file" in solve(path).stderr
+    path.write_text("; nothing")
+    assert "no commands" in solve(path).stderr
     path.write_text("(check-sat)\n (assert")
     result = solve(path)
     assert (result.exit_code, result.stdout) == (2, "")

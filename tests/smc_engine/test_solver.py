@@ -45,11 +45,14 @@ THRESHOLDS = {
     "constants": ([], cp.Constant(1) <= 2, cp.Constant(1) <= 0),
     "infinite bounds": ([v <= np.array([1, np.inf, 2])], v[1] >= 9, v[2] >= 9),
     "attributes": ([z == cp.Variable(nonneg=True) + cp.Variable(bounds=[1, 2])], z <= 1, z <= 0.9),
+    "domain of a quotient": ([cp.inv_pos(x + 1) <= 1], x <= 0.1, x <= -2),
+    "domain of a power": ([cp.power(x - 1, 3) <= 1], x <= 1.1, x <= 0.5),
     "parabola": ([y >= cp.square(x)], y <= 0.01, y <= -0.01),
     "large ball": ([cp.sum_squares(v) <= 1e8], v[0] >= 9000, v[0] >= 11000),
     "tangent": ([cp.norm(v) <= 1], v[0] >= 1, v[0] >= 1.00001),
     "unbounded cone": ([y >= cp.norm(v)], y <= v[0] + 1, y <= v[0] - 1),
     "exponential": ([y >= cp.exp(x)], y <= x + 1.01, y <= x + 0.99),
+    "tails": ([cp.log_sum_exp(v) <= 0, cp.exp(x) <= v[0] + y], y <= 0.1, y <= -0.1),
     "explicit cone": ([cp.ExpCone(x, cp.Constant(1), y), x >= 1], y <= 2.72, y <= 2.71),
     "entropy": ([cp.sum(v) == 1], cp.sum(cp.entr(v)) >= 1.09, cp.sum(cp.entr(v)) >= 1.11),
     "geometric mean": ([cp.geo_mean(v) >= 1], cp.sum(v) <= 3.1, cp.sum(v) <= 2.9),
@@ -130,11 +133,18 @@ def test_minimize_keeps_to_the_domain_and_leaves_no_trace():
     assert answer.lower_bound <= 2 - math.log(2) <= answer.objective + 1e-7
     assert (answer[x], x.value) == pytest.approx((2, 2))
     assert solver.minimize(-cp.log(x), assuming=x <= 0).status == "unsat"
+    assert solver.minimize(cp.inv_pos(x) + x).objective == pytest.approx(2.5)
     unbounded = solver.minimize(x)
     assert (unbounded.lower_bound, unbounded.reason) == (
         -np.inf,
         "the objective seems to have no lower bound",
     )
+
+
+def test_a_minimum_on_the_edge_of_the_domain():
+    shares = cp.Variable(3, nonneg=True)
+    solver = solver_of(cp.sum(shares) == 1, smc.any_of(shares[0] <= 0, shares[0] >= 0.9))
+    assert solver.minimize(-cp.sum(cp.entr(shares))).objective == pytest.approx(-math.log(2))
 
 
 @pytest.mark.parametrize(

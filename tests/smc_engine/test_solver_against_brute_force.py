@@ -70,7 +70,7 @@ def test_models_of_linear_problems(seed, conflicts):
     assert problem.enumerated() == expected  # The first enumeration left nothing behind.
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", [*range(14), 132, 200])  # The last two need a face of a cone.
 def test_models_of_convex_problems(seed):
     problem, _ = convex_problem(seed, conflicts=KINDS[seed % 4])
     expected = [values for values, parts in problem.cases() if convex_minimum(0, parts) == 0]
@@ -104,7 +104,7 @@ def test_minimum_of_linear_problems(seed):
     assert_minimum(problem.solver.minimize(x[0] + 2 * x[1]), truth)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", [*range(10), 143, 209])
 def test_minimum_of_convex_problems(seed):
     problem, x = convex_problem(seed)
     objective = [cp.sum_squares(x - 1), cp.norm(x, 1), cp.sum(cp.exp(x)) + cp.norm(x)][seed % 3]
@@ -127,7 +127,7 @@ def test_a_core_is_unsat_and_irreducible(seed):
         cp.Variable(3),
         smc.Solver(conflicts=KINDS[seed % 4]),
     )
-    rows = {f"row {i}": np.append(rng.normal(size=3), -1) for i in range(14)}
+    rows = {f"row {i}": np.append(rng.normal(size=3), -1) for i in range(20)}
     for name, row in rows.items():
         solver.add(row[:3] @ x <= row[3], name=name)
     answer = solver.solve()

@@ -20,7 +20,8 @@ from smc_engine.oracles.cone_system import LINEAR, SECOND_ORDER, ZERO, ConeSyste
 from smc_engine.outcome import Status
 from smc_engine.theories.convex.canonical import check_leaves, is_plain
 from smc_engine.theories.convex.neurons import Neurons
-from smc_engine.theories.convex.store import TOLERANCE, Block, Store, violation
+from smc_engine.theories.convex.replay import TOLERANCE, violation
+from smc_engine.theories.convex.store import Block, Store
 from smc_engine.theories.relu.query import decide
 from smc_engine.theories.relu.region import Region, Rows
 from smc_engine.theory import Conflict, Model

@@ -11,13 +11,14 @@ import numpy as np
 
 from smc_engine.arrays import Array
 from smc_engine.oracles.cone_oracle import decide, minimise
-from smc_engine.oracles.cone_system import LINEAR, ZERO, ConeSystem, Indices, Mask, exponential_miss
+from smc_engine.oracles.cone_system import LINEAR, ZERO, ConeSystem, Indices, Mask
 from smc_engine.theories.convex.canonical import Columns, check_leaves, describe
+from smc_engine.theories.convex.replay import TOLERANCE, violation
 from smc_engine.theory import Conflict, Model, Unknown, Verdict
 
-TOLERANCE = 1e-6  # What the user is promised.
 SLACK = 1e-9  # A point that misses a new block by less is kept, which spares a solve.
 _MARGINS = (1e-7, 1e-5, 1e-3)  # How far below the solver's minimum a proof is attempted.
+_MOST_BOUNDS = 100  # On one variable, compared in pairs before the search. It finds the rest.
 _NOTHING = ConeSystem.of(LINEAR, np.zeros((0, 0)), [])
 
 
@@ -66,6 +67,7 @@ class Store:
         self.variables: dict[int, cp.Variable] = {}  # The user's, by id.
         self.blocks: list[Block] = [Block(_NOTHING)]
         self._built: _Index | None = None
+        self._unseen: list[Block] = []  # By `clashes`.
 
     def convert(self, constraint: cp.Constraint) -> Block:
         """The block of a constraint, not yet added. Raises an InputError if there is none."""
@@ -88,6 +90,7 @@ class Store:
             self.declare(block.source)
         self._built = None
         self.blocks.append(block)
+        self._unseen.append(block)
         return block
 
     def remove(self, block: Block) -> None:
@@ -119,6 +122,24 @@ class Store:
 
     def guards(self, owners: Indices) -> list[int]:
         return list({each for owner in np.unique(owners) for each in self.blocks[owner].guard})
+
+    def clashes(self) -> set[frozenset[int]]:
+        """Guards that cannot hold together, because their blocks' bounds on a variable cross.
+
+        Each is reported once, when one of its two blocks is new.
+        """
+        if not self._unseen:
+            return set()
+        rows, columns, lows, highs = self._index.system.bounds()
+        owners = self._index.owners[rows]
+        new = np.isin(owners, self.numbers(self._unseen))
+        self._unseen, found = [], set()
+        for column in np.unique(columns[new]):
+            own = np.flatnonzero(columns == column)[:_MOST_BOUNDS]
+            crossing = (lows[own, None] > highs[own]) & (new[own, None] | new[own])
+            for low, high in owners[own[np.argwhere(crossing)]].tolist():
+                found.add(frozenset(self.blocks[low].guard + self.blocks[high].guard))
+        return found
 
     # Points.
 
@@ -200,21 +221,3 @@ class Store:
         signs = ConeSystem.of(LINEAR, np.eye(count), np.zeros(count), width + np.arange(count))
         whole = ConeSystem.stack([self.rows(self.active(())).system, grown, signs])
         return minimise(whole, np.repeat([0.0, 1.0], [width, count])).point[:width]
-
-
-def violation(constraint: cp.Constraint) -> float:
-    """By how much the variables' values miss a constraint, against its sides if they exceed 1."""
-    with np.errstate(all="ignore"):
-        if isinstance(constraint, cp.constraints.Inequality | cp.constraints.Equality):
-            left, right = (np.asarray(side.value, dtype=float) for side in constraint.args)
-            equation = isinstance(constraint, cp.constraints.Equality)
-            missed = np.abs(left - right) if equation else left - right
-            relative = missed / np.maximum(1.0, np.minimum(np.abs(left), np.abs(right)))
-        elif isinstance(constraint, cp.ExpCone):  # cvxpy would solve a problem to measure it.
-            relative = exponential_miss(
-                *(np.asarray(entry.value, float) for entry in constraint.args)
-            )
-        else:
-            relative = constraint.violation()
-    worst = float(np.max(relative))
-    return np.inf if np.isnan(worst) else worst

@@ -17,7 +17,8 @@ from smc_engine.arrays import Array
 from smc_engine.errors import InputError
 from smc_engine.formula import Formula
 from smc_engine.outcome import TIME_LIMIT
-from smc_engine.theories.convex.store import SLACK, Block, Store, violation
+from smc_engine.theories.convex.replay import violation
+from smc_engine.theories.convex.store import SLACK, Block, Store
 from smc_engine.theory import Conflict, Hint, Model, Theory, Unknown, Verdict
 
 if TYPE_CHECKING:

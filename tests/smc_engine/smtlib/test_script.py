@@ -130,8 +130,8 @@ def test_refusals_give_line_and_column(command, message):
 
 def test_mangled_scripts_give_responses_or_an_input_error():
     words = """( define-fun f ( ( a Real ) ) Real ( - a ) ) ( push 1 ) ( assert ( ! ( let (
-        ( z ( f x ) ) ) ( ite p ( < z 1 y ) ( = z y ) ) ) :named n ) ) ( check-sat ) ( get-value ( n ) )
-        ( get-unsat-core ) ( pop 1 )""".split()  # noqa: SIM905
+        ( z ( f x ) ) ) ( ite p ( < z 1 y ) ( = z y ) ) ) :named n ) ) ( check-sat )
+        ( get-value ( n ) ) ( get-unsat-core ) ( pop 1 )""".split()  # noqa: SIM905
     leaves = [i for i, word in enumerate(words) if word not in "()"]
     rng, refused = random.Random(0), 0
     for _ in range(500):
