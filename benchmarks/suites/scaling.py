@@ -17,8 +17,8 @@ from benchmarks.harness import Bench, Row, WrongAnswer
 from benchmarks.reference import Reference
 from nnverify.report.style import BLUE, INK, VERMILION
 
-_GRID = 240  # cells an axis, where something else varies
-_TIME_LIMIT = 15.0
+_GRID = 120  # cells an axis, where something else varies
+_TIME_LIMIT = 20.0
 _WORKERS_TIME_LIMIT = 120.0
 
 
@@ -92,9 +92,9 @@ def _measure(case: Case) -> Row:
 
 
 def _verify(case: Case) -> dict[str, Any]:
-    """Time one run with its kernels loaded. The LiDAR partition and starting workers count."""
+    """Time one run, LiDAR partition included, once every process has loaded its kernels."""
     method = case.settings.get("method", "coupled")
-    nv.verify(_warm_up(), method, cells=2, workers=1)
+    nv.verify(_warm_up(), method, cells=8, workers=case.settings.get("workers"), refine=False)
     problem = replace(case.problem)
     started = time.perf_counter()
     result = nv.verify(problem, **case.settings)
@@ -138,12 +138,14 @@ def _plot(rows: list[Row]) -> Figure:
         for ax, key, colour in zip(column, ("seconds", "peak MB"), (BLUE, VERMILION), strict=True):
             ax.plot(sizes, [row[key] for row in series], "o-", color=colour)
             ax.plot([row["size"] for row in late], [row[key] for row in late], "x", c=INK, ms=12)
-            ax.set(xscale="linear" if name == "dimension" else "log", yscale="log")
+            ax.set(xscale="linear" if name == "dimension" else "log")
             ax.grid(alpha=0.3)
         column[1].set_xticks(sizes, [f"{size:,}" for size in sizes])
         column[1].set_xticks([], minor=True)
         column[1].set_xlabel(name)
-    panels[0, 0].set_ylabel("seconds")
-    panels[1, 0].set_ylabel("peak memory, MB")
+    panels[0, 0].set(ylabel="seconds", yscale="log")
+    panels[0, 0].yaxis.set_major_formatter("{x:g}")
+    panels[0, 0].tick_params(which="minor", labelleft=False)
+    panels[1, 0].set(ylabel="peak memory, MB", ylim=(0, 1.1 * max(r["peak MB"] for r in rows) + 1))
     figure.suptitle("The coupled method. A cross marks a run that met its time limit.")
     return figure

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 import nnverify as nv
 from benchmarks.harness import Bench, Row, WrongAnswer
@@ -177,6 +178,9 @@ def _plot(rows: list[Row], limit: float) -> Figure:
                 (handles[method],) = ax.step(seconds, shares, "o-", where="post", c=colour, ms=4)
         ax.set(xscale="log", xlabel="seconds", ylabel="certified, %", ylim=(-4, 104))
         ax.set_title(name, parse_math=False)
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.minorticks_off()
         ax.grid(alpha=0.3)
     figure.legend(
         handles.values(), list(handles), loc="outside lower center", ncols=4, frameon=False

@@ -21,6 +21,7 @@ Batch = TypeVar("Batch")
 Value = TypeVar("Value")
 
 _SAME_IMAGE = 1e-3  # as a share of a cell's width
+_BEYOND_SLACK = 1e-44  # the chance that a step moves a state by more than the frame's slack
 _EDGES_A_BATCH = 500_000
 _MASSES_A_BATCH = 50_000
 _BATCHES_BETWEEN_CHECKS = 16
@@ -70,7 +71,7 @@ class Chain:
         found = self._in_time(
             lambda rows: extreme_expectations(rows, self.shape, lower, upper), self.rows(step)
         )
-        doubt = np.array([-self._rims.mass, self._rims.mass])
+        doubt = (self._rims.mass + _BEYOND_SLACK) * np.array([-1.0, 1.0])
         return np.clip(np.vstack([np.empty((0, 2)), *found]) + doubt, 0.0, 1.0).T
 
     def bounds(self, values: Array) -> GridBounds:

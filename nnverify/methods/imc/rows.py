@@ -10,7 +10,7 @@ from nnverify.model.grid import Grid, Indices
 from smc_engine.arrays import Array
 
 _MARGIN = 2 * MASS_ERROR  # relative; its second half pays for the products over the axes
-_NEGLIGIBLE = 1e-44  # absolute; covers a frame's slack, and masses beyond 16 standard deviations
+_NEGLIGIBLE = 1e-50  # absolute; covers the masses beyond 16 standard deviations
 _OUT_OF_SIGHT = 50.0  # standard deviations at which a mass underflows to 0
 
 

@@ -14,12 +14,12 @@ from nnverify.methods.paper.graph import Graph, Nodes, noise_owners
 from nnverify.methods.paper.journal import Journal, Task
 from nnverify.methods.paper.propagation import Recursion, failure_bounds
 from nnverify.methods.paper.refinement import edges_to_refine, halves, witness_hyperplane
-from nnverify.methods.paper.sizing import first_partition
+from nnverify.methods.paper.sizing import first_partition, is_over_budget
 from nnverify.model.cell_bounds import CellBounds
 from nnverify.model.result import Result
 from smc_engine.arrays import Array
 
-REFINEMENT_ROUNDS = 2
+_MOST_ROUNDS = 3
 
 # Refinement follows this recursion whatever is switched on. The partition then does not depend on
 # the switches, and since the best of all recursions allowed counts, no switch can loosen a bound.
@@ -60,11 +60,13 @@ class _Verification:
             return
         graph = self._first_graph = Graph.unexplored(Nodes.of(job.problem, cells, steps))
         yield from self._finish(graph)
-        for _ in range(REFINEMENT_ROUNDS if job.settings.refine else 0):
+        for _ in range(_MOST_ROUNDS if job.settings.refine else 0):
             graph = yield from self._refined(graph)
             if not graph.open:
                 break
             yield from self._finish(graph)
+            if is_over_budget(job.problem, graph.edges().bounds.size):
+                break
 
     def result(self, finished: bool = False, **reasons: Any) -> Result:
         """A resumed run keeps the bounds that it was given until it has surely caught up."""

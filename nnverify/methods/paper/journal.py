@@ -17,8 +17,7 @@ Task = Callable[[Queries, int, Any], Array]
 
 _FORMAT = 1
 _STORED = np.dtype("<f8")
-_BUNDLES_A_WORKER = 24  # each bundle of tasks carries the whole problem to its worker
-_LARGEST_BUNDLE = 8
+_LARGEST_BUNDLE = 4
 
 
 class Journal:
@@ -47,13 +46,20 @@ class Journal:
         for cell, key in keys.items():
             if key in self._answers:
                 yield cell, np.frombuffer(b64decode(self._answers[key]), _STORED)
-        share = len(todo) // (_BUNDLES_A_WORKER * self._workers.count)
-        size = min(max(share, 1), _LARGEST_BUNDLE)
-        bundles = [todo[first : first + size] for first in range(0, len(todo), size)]
+        bundles = _bundles(todo, self._workers.count)
         for found in self._workers.map(partial(_run_bundle, task, queries), bundles):
             for cell, answer in found:
                 self._answers[keys[cell]] = b64encode(answer.astype(_STORED).tobytes()).decode()
                 yield cell, answer
+
+
+def _bundles(todo: list[tuple[int, Any]], workers: int) -> Iterator[list[tuple[int, Any]]]:
+    """Each bundle carries the whole problem. The last are small, so that workers end together."""
+    first = 0
+    while first < len(todo):
+        size = min(1 + (len(todo) - first) // (8 * workers), _LARGEST_BUNDLE)
+        yield todo[first : first + size]
+        first += size
 
 
 def _run_bundle(

@@ -5,18 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtr
 
 from nnverify.methods.paper.graph import Graph, Nodes, noise_owners
 from nnverify.methods.paper.merging import merge_targets
 from nnverify.model.grid import Indices
 from nnverify.model.problem import Problem
+from nnverify.step.augmented import probability
 from smc_engine.arrays import Array
 from smc_engine.kernels import entry_point, kernel
 
 # The paper leaves the merging threshold p to the user. We try Φ(-z) for each of these z.
 _MERGING_MARGINS = np.array([0.5, 1.0, 1.5, 2.0, 3.0, 4.5])
-_MERGING_THRESHOLDS = ndtr(-_MERGING_MARGINS) * (1 + 1e-12)
+_MERGING_THRESHOLDS = np.array([probability(-z) for z in _MERGING_MARGINS])
 
 _EPSILON = float(np.finfo(np.float64).eps)
 _UNDERFLOW = 1e-300

@@ -1,4 +1,4 @@
-"""How fine a grid the paper's method starts from by default, and which partitions it refuses."""
+"""How fine a partition the paper's method takes by default, and which it refuses."""
 
 import math
 from collections.abc import Sequence
@@ -42,6 +42,11 @@ def first_partition(job: Job, steps: Sequence[int]) -> list[Cell]:
     return cells
 
 
+def is_over_budget(problem: Problem, edges: float) -> bool:
+    """Whether bounding so many edges takes more than some tens of seconds."""
+    return edges * (problem.dimension / 2) ** 2 > _EDGE_BUDGET
+
+
 def _too_many_cells(job: Job, most: int) -> InputError:
     return InputError(
         f"cells: within the memory limit of {job.settings.memory / 2**30:.3g} GiB the paper's "
@@ -58,10 +63,10 @@ def _default_grid(problem: Problem, steps: Sequence[int]) -> list[int]:
     counts = np.clip(np.round(wanted), 1, _MOST_CELLS_AN_AXIS)
     if isinstance(problem.sensor, Lidar):
         counts[list(problem.sensor.axes)] = 1
-    faces, budget = len(problem.faces), _EDGE_BUDGET * (2 / problem.dimension) ** 2
+    faces = len(problem.faces)
     while counts.max() > 1:
         neighbours = faces**0.75 * np.minimum(counts, _NEIGHBOURS_AN_AXIS).prod()
-        if len(steps) * faces * counts.prod() * neighbours <= budget:
+        if not is_over_budget(problem, len(steps) * faces * counts.prod() * neighbours):
             break
         counts[counts.argmax()] -= 1
     return [int(count) for count in counts]
