@@ -104,9 +104,9 @@ class LidarPartition(Partition):
 
 def _arrangement(walls: Walls, headings: Sequence[Direction]) -> Cell:
     """Cut the plane by the walls and then the free cells by the segments; settle the others."""
+    _check_size(len(walls.segments) * len(headings))
     corners = walls.corners()
-    if len(corners) * len(headings) > MAX_FACES:
-        raise _too_many_faces()
+    _check_size(len(corners) * len(headings))
     low = np.min([planar.coordinates(corner) for corner in corners], axis=0)
     high = np.max([planar.coordinates(corner) for corner in corners], axis=0)
     root = planar.surrounding_cell(low.tolist(), high.tolist())
@@ -120,16 +120,16 @@ def _arrangement(walls: Walls, headings: Sequence[Direction]) -> Cell:
         for corner in corners:
             if hit := walls.cast(corner, (-dx, -dy)):
                 count += root.insert(hit[1])
-        if count > MAX_FACES:
-            raise _too_many_faces()
+                _check_size(count)
     return root
 
 
-def _too_many_faces() -> InputError:
-    return InputError(
-        f"sensor.rays: these rays and walls cut the map into more than {MAX_FACES} faces, "
-        "which is the limit; use fewer rays or a map with fewer corners"
-    )
+def _check_size(faces: int) -> None:
+    if faces > MAX_FACES:
+        raise InputError(
+            f"sensor.rays: these rays and walls cut the map into more than {MAX_FACES} faces, "
+            "which is the limit; use fewer rays or a map with fewer corners"
+        )
 
 
 def _corners(cell: Cell) -> Array:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from fractions import Fraction
-from itertools import combinations
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +19,10 @@ Direction = tuple[int, int]
 # Floats choose a ray's wall only when it passes every corner, and every rival wall, by this share
 # of the map's size. Their error in a range is then under 1e-9 of it.
 _CLEARANCE = 1e-6
+
+# The partition takes faces thinner than a fixed share of the largest coordinate for rounding, so
+# a map must be far wider than that.
+_LEAST_WIDTH = 1e-8
 
 
 def direction(degrees: float) -> Direction:
@@ -39,37 +42,50 @@ class Walls:
         self._axes = axes
         self.low, self.high = self._extent(domain)
         self.scale = max(map(abs, [*self.low, *self.high]))
+        if np.subtract(self.high, self.low).min() < _LEAST_WIDTH * self.scale:
+            raise InputError(
+                f"axes: the map is narrower than {_LEAST_WIDTH:g} of its largest coordinate, so "
+                "rounding would blur its walls; move the origin near it, or rescale its axes"
+            )
         self._domain = self._outline(domain)
-        self._obstacles = [
-            self._outline(obstacle)
-            for obstacle in obstacles
-            if obstacle.constrained_axes <= set(axes)
-        ]
+        seen = [obstacle for obstacle in obstacles if obstacle.constrained_axes <= set(axes)]
+        self._obstacles = [self._outline(obstacle) for obstacle in seen]
+        self._boxes = np.reshape([obstacle.bounds[list(axes)] for obstacle in seen], (-1, 2, 2))
         self.segments = [edge for outline in [self._domain, *self._obstacles] for edge in outline]
         self._ends = np.array([[planar.coordinates(end) for end in s[:2]] for s in self.segments])
+        self._clearance = _CLEARANCE * max(self.scale, np.abs(self._ends).max())
 
     def is_free(self, point: Point) -> bool:
         """Say whether a point that lies on no wall is in the domain and in no obstacle."""
+        rounded = planar.coordinates(point)  # still in every box of floats that holds the point
+        near = ((self._boxes[..., 0] <= rounded) & (rounded <= self._boxes[..., 1])).all(axis=1)
         return planar.encloses(self._domain, point) and not any(
-            planar.encloses(outline, point) for outline in self._obstacles
+            planar.encloses(self._obstacles[index], point) for index in np.flatnonzero(near)
         )
 
     def corners(self) -> list[Point]:
         """Return the ends of the walls and the points where two cross."""
         points = [wall.start for wall in self.segments]
-        points += [
-            planar.meeting(first.line, second.line)
-            for first, second in combinations(self.segments, 2)
-            if _straddles(first, second.line) and _straddles(second, first.line)
-        ]
+        # Rounding keeps the order of coordinates, so the boxes of walls that cross still meet.
+        low, high = self._ends.min(axis=1), self._ends.max(axis=1)
+        for index, first in enumerate(self.segments):
+            near = ((low[:index] <= high[index]) & (low[index] <= high[:index])).all(axis=1)
+            points += [
+                planar.meeting(first.line, second.line)
+                for second in map(self.segments.__getitem__, np.flatnonzero(near))
+                if _straddles(first, second.line) and _straddles(second, first.line)
+            ]
         return list(dict.fromkeys(map(exact_row, points)))
 
     def cast(self, origin: Point, heading: Direction) -> tuple[int, Segment] | None:
         """Return the first wall beyond `origin`, and the ray up to it. A touch counts."""
         (x, y, w), (dx, dy) = origin, heading
         ray = exact_row([dy * w, -dx * w, dy * x - dx * y])
+        across = (self._ends - planar.coordinates(origin)) @ _frame(heading)[0]
+        aside = (across > self._clearance).all(axis=1) | (across < -self._clearance).all(axis=1)
         hits = []
-        for index, (start, end, line) in enumerate(self.segments):
+        for index in np.flatnonzero(~aside).tolist():
+            start, end, line = self.segments[index]
             closing = line[0] * dx + line[1] * dy
             if closing and planar.side(ray, start) * planar.side(ray, end) <= 0:
                 distance = Fraction(-planar.side(line, origin), closing)
@@ -82,16 +98,14 @@ class Walls:
 
     def first_hits(self, origins: Sequence[Point], heading: Direction) -> NDArray[np.intp]:
         """Return the wall that the ray from each free point meets: `cast`, in bulk."""
-        size = max(map(abs, heading))
-        dx, dy = heading[0] / size, heading[1] / size
-        clearance = _CLEARANCE * max(self.scale, np.abs(self._ends).max())
+        (leftward, forward), clearance = _frame(heading), self._clearance
         points = np.array([planar.coordinates(origin) for origin in origins])
         nearest, runner_up = np.full((2, len(points)), np.inf)
         walls = np.zeros(len(points), dtype=np.intp)
         doubtful = np.zeros(len(points), dtype=bool)
         for index, ends in enumerate(self._ends):
             offsets = ends[:, None, :] - points
-            across, along = offsets @ [-dy, dx], offsets @ [dx, dy]
+            across, along = offsets @ leftward, offsets @ forward
             with np.errstate(divide="ignore", invalid="ignore"):
                 reach = along[0] + (along[1] - along[0]) * across[0] / (across[0] - across[1])
             crossed = (across[0] > 0) != (across[1] > 0)
@@ -136,6 +150,13 @@ class Walls:
         for line in self._lines(region):
             outline = planar.clip(outline, line)
         return outline
+
+
+def _frame(heading: Direction) -> tuple[list[float], list[float]]:
+    """Return vectors of about unit length across a ray and along it."""
+    size = max(map(abs, heading))
+    dx, dy = heading[0] / size, heading[1] / size
+    return [-dy, dx], [dx, dy]
 
 
 def _straddles(wall: Segment, line: Row) -> bool:

@@ -115,3 +115,22 @@ def test_too_many_faces_are_refused(monkeypatch):
     problem = random_walk(sensor=nv.Lidar(rays=12), obstacles=[nv.Shape.box([[0, 1], [0, 2]])])
     with pytest.raises(nv.InputError, match=r"sensor\.rays: .* more than 100 faces"):
         problem.mean([[3, 3]])
+
+
+@pytest.mark.parametrize("origin", [0, 5e6])
+@pytest.mark.parametrize("seed", range(4))
+def test_boxes_on_a_lattice_that_touch_nest_or_have_no_width(seed, origin):
+    random = np.random.default_rng(seed)
+    lows = random.integers(-5, 4, (5, 2))
+    boxes = np.stack([lows, lows + random.integers(0, 4, (5, 2))], axis=2)
+    boxes = np.concatenate([[[[-4, 4], [-4, 4]]], boxes]) + origin
+    domain, *obstacles = map(nv.Shape.box, boxes)
+    problem = random_walk(sensor=nv.Lidar(rays=8), domain=domain, obstacles=obstacles)
+    rings = [[[a, c], [b, c], [b, d], [a, d]] for (a, b), (c, d) in boxes]
+    assert_reads_like_ray_casting(problem, rings, random)
+
+
+@pytest.mark.parametrize("box", [[[1e12, 1e12 + 10], [0, 10]], [[0, 1e6], [0, 1e-8]]])
+def test_a_map_whose_faces_rounding_would_swallow_is_refused(box):
+    with pytest.raises(nv.InputError, match=r"sensor\.axes: the map is narrower"):
+        random_walk(sensor=nv.Lidar(rays=8), domain=nv.Shape.box(box))
