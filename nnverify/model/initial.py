@@ -5,8 +5,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from nnverify.geometry.overlap import common_point, inner_points, uncovered_point
+from nnverify.geometry.overlap import ExactPoint, common_point, inner_points, uncovered_point
 from nnverify.geometry.region import Region
+from nnverify.model.limits import MAX_MAGNITUDE
 from nnverify.model.problem import Problem
 from nnverify.model.sampling import spread_over
 from smc_engine.arrays import Array
@@ -24,9 +25,9 @@ class InitialSet:
 
     @property
     def middle(self) -> Array:
-        """The centre of `box` if it lies in the set, or else a state near that."""
+        """The centre of `box` if it lies in the set, or else the nearest of `states`, if any."""
         centre = self.box.mean(axis=1)
-        if self.region.contains(centre)[0]:
+        if self.region.contains(centre)[0] or not len(self.states):
             return centre
         return self.states[np.linalg.norm(self.states - centre, axis=1).argmin()]
 
@@ -43,7 +44,12 @@ def initial_set(problem: Problem) -> InitialSet | None:
     outside_goals = uncovered_point(region, problem.goals)
     points = [*unsafe, *inner_points(region), *([outside_goals] if outside_goals else [])]
     box = np.clip(region.bounds, problem.domain.bounds[:, :1], problem.domain.bounds[:, 1:])
-    states = np.vstack([np.array(points, dtype=float), spread_over(box, _SAMPLE)])
+    states = np.vstack([*map(_rounded, points), spread_over(box, _SAMPLE)])
     return InitialSet(
         region, box, bool(unsafe), outside_goals is None, states[region.contains(states)]
     )
+
+
+def _rounded(point: ExactPoint) -> list[float]:
+    """Half-spaces that are nearly parallel can meet beyond the range of floats."""
+    return [float(min(max(value, -2 * MAX_MAGNITUDE), 2 * MAX_MAGNITUDE)) for value in point]

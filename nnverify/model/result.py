@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nnverify.model.bounds import Bounds
-from nnverify.model.initial import initial_set
+from nnverify.model.initial import InitialSet, initial_set
 from nnverify.model.problem import Problem
 from nnverify.model.sampling import safe_sample
 from smc_engine.arrays import Array, checked_count, checked_rows
@@ -63,7 +63,7 @@ class Result:
         running = ~unsafe & ~self.problem.is_goal(points)
         lower, upper = unsafe.astype(float), (unsafe | running).astype(float)
         if steps == 0:
-            lower[running] = upper[running] = self._at_step_zero
+            lower[running] = upper[running] = float(self.problem.kind == "reach-avoid")
         elif running.any():
             for bounds in self.bounds:
                 below, above = bounds.lookup(points[running], steps)
@@ -83,17 +83,16 @@ class Result:
 
     def initial_bounds(self, horizon: int | None = None) -> Interval | None:
         """Bound the greatest failure probability on the initial set, if there is one."""
-        survey = self._survey(self._steps(horizon))
-        return survey and survey[0]
+        return self._survey(self._steps(horizon))[0]
 
     @property
     def worst_state(self) -> Array | None:
         """The initial state (n,) with the greatest lower bound found, then the greatest upper.
 
-        Under the verdict "fails", its lower bound exceeds the threshold.
+        Under the verdict "fails", its lower bound exceeds the threshold. It is None if there is no
+        initial set, or if floats can spell no such state.
         """
-        survey = self._survey(self.horizon)
-        return survey[1] if survey else None
+        return self._survey(self.horizon)[1]
 
     @cached_property
     def shares(self) -> Shares:
@@ -116,34 +115,40 @@ class Result:
             raise InputError(f"horizon: {steps} is beyond the {self.horizon} steps verified")
         return steps
 
-    @property
-    def _at_step_zero(self) -> float:
-        return float(self.problem.kind == "reach-avoid")
-
     @cached_property
     def _surveys(self) -> dict[int, tuple[Interval, Array | None]]:
         return {}
 
-    def _survey(self, steps: int) -> tuple[Interval, Array | None] | None:
+    def _survey(self, steps: int) -> tuple[Interval | None, Array | None]:
         """Return the bounds on the initial set, and its worst state."""
         initial = initial_set(self.problem)
-        if initial is None or steps in self._surveys:
-            return self._surveys.get(steps)
-        states = initial.states
-        if initial.meets_unsafe or initial.within_goals or steps == 0:
-            ceiling = float(
-                initial.meets_unsafe or (self._at_step_zero and not initial.within_goals)
+        if initial is None:
+            return None, None
+        if steps not in self._surveys:
+            # What geometry proves holds even if it is at a state that no floats spell.
+            certain = initial.meets_unsafe or (
+                steps == 0 and self.problem.kind == "reach-avoid" and not initial.within_goals
             )
-        else:
-            found = [[b.worst(part, steps) for b in self.bounds] for part in initial.region.parts]
-            ceiling = max(min([1.0, *(upper for upper, _ in part)]) for part in found)
-            hints = np.vstack([states[:0], *(hint for part in found for _, hint in part)])
-            hints = np.clip(hints[np.isfinite(hints).all(axis=1)], *initial.region.bounds.T)
-            states = np.vstack([hints[initial.region.contains(hints)], states])
-        if len(states):
-            lower, upper = self.interval(states, steps)
-            worst = np.lexsort((-upper, -lower))[0]
-            self._surveys[steps] = Interval(float(lower[worst]), float(ceiling)), states[worst]
-        else:
-            self._surveys[steps] = Interval(0.0, float(ceiling)), None
+            if certain or initial.within_goals or steps == 0:
+                ceiling, states = float(certain), initial.states
+            else:
+                ceiling, states = self._ceiling(initial, steps)
+            floor, state = self._worst_of(states, steps, least=float(certain))
+            self._surveys[steps] = Interval(floor, ceiling), state
         return self._surveys[steps]
+
+    def _ceiling(self, initial: InitialSet, steps: int) -> tuple[float, Array]:
+        """Return an upper bound on the whole initial set, and states (N, n) in it worth a look."""
+        found = [[b.worst(part, steps) for b in self.bounds] for part in initial.region.parts]
+        ceiling = max(min([1.0, *(upper for upper, _ in part)]) for part in found)
+        hints = np.vstack([initial.states[:0], *(hint for part in found for _, hint in part)])
+        hints = np.clip(hints[np.isfinite(hints).all(axis=1)], *initial.region.bounds.T)
+        return float(ceiling), np.vstack([hints[initial.region.contains(hints)], initial.states])
+
+    def _worst_of(self, states: Array, steps: int, least: float) -> tuple[float, Array | None]:
+        """Return the greatest lower bound at `states` and its state, unless `least` is greater."""
+        lower, upper = self.interval(states, steps)
+        if not (lower >= least).any():
+            return least, None
+        worst = np.lexsort((-upper, -lower))[0]
+        return float(lower[worst]), states[worst]

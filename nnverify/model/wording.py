@@ -2,6 +2,10 @@
 
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 
+import numpy as np
+
+from nnverify.model.initial import initial_set
+from nnverify.model.problem import Problem
 from nnverify.model.result import Result
 from smc_engine.arrays import Array
 
@@ -53,10 +57,22 @@ def verdict_sentence(result: Result) -> str:
         "fails": ("The property fails", "above"),
         "undecided": ("The property is undecided", "on either side of"),
     }[str(result.verdict)]
+    amount = lower if lower == upper else f"between {lower} and {upper}"
     return (
-        f"{opening}: from the worst initial state, {chance} is between {lower} and {upper}, "
-        f"{relation} the threshold {threshold}."
+        f"{opening}: from the worst initial state, {chance} is {amount}, "
+        f"{relation} the threshold {threshold}.{_unsafe_start(result.problem)}"
     )
+
+
+def _unsafe_start(problem: Problem) -> str:
+    """Name the cause when the initial set is at fault, whatever the controller does."""
+    initial = initial_set(problem)
+    if initial is None or not initial.meets_unsafe:
+        return ""
+    open_axes = np.flatnonzero(np.isinf(initial.region.bounds).any(axis=1))
+    if open_axes.size:
+        return f" The initial set is unbounded on axis {open_axes[0]}, so it leaves the domain."
+    return " The initial set touches an obstacle or leaves the domain."
 
 
 def _rounded(value: float, digits: int, direction: str) -> str:

@@ -48,12 +48,12 @@ def plot_horizon(
     """
     start, horizons = state_or_focus(result, state, "state"), np.array(shown_horizons(result))
     lower, upper = np.transpose([bounds_at(result, start, k) for k in horizons])
-    if state is None and result.problem.initial:
+    if state is None and result.worst_state is not None:
         upper = np.array([each.upper for k in horizons if (each := result.initial_bounds(k))])
     simulations = _simulate(result, start, runs, seed)
     threshold = result.problem.threshold
     ax = style.axes_or_new(ax)
-    floor = _scale_probabilities(ax, threshold, [lower[-1], *upper, 1 / simulations[0].runs])
+    floor = _scale_probabilities(ax, threshold, upper, [lower[-1], 1 / simulations[0].runs])
     # Zero has no place on the scale: such values run out below the frame.
     lower, upper = np.maximum(lower, floor / 100), np.maximum(upper, floor / 100)
     ax.fill_between(horizons, lower, upper, color=style.SKY, alpha=0.2, linewidth=0)
@@ -77,10 +77,13 @@ def _simulate(result: Result, start: Array, runs: int | None, seed: int) -> list
     return [Simulation(runs, failures) for failures in counts.tolist()]
 
 
-def _scale_probabilities(ax: Axes, threshold: float, values: list[float]) -> float:
-    """Give the vertical axis a logarithmic scale that shows `values`, and return its low end."""
-    least = min(value for value in (threshold, *values) if value > 0)
-    floor = max(least / 3, 1e-4 * Scale(threshold).floor)
+def _scale_probabilities(ax: Axes, threshold: float, upper: Array, others: list[float]) -> float:
+    """Give the vertical axis a logarithmic scale, and return its low end.
+
+    Values far below the threshold are left out, but not the last upper bound.
+    """
+    least = min(value for value in (threshold, *upper, *others) if value > 0)
+    floor = max(least / 3, min(1e-4 * Scale(threshold).floor, (upper[-1] or 1) / 1e3), 1e-304)
     ax.set(yscale="log", ylim=(floor, 1.6), ylabel="probability of failure")
     style.mark_decades(ax.yaxis, floor, 1)
     ax.grid(axis="y", color=style.PALE)

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import base64
 import json
+import re
 from collections.abc import Mapping
+from contextlib import suppress
 from html import escape
 from importlib import resources
 from os import PathLike
@@ -20,6 +22,7 @@ from nnverify.report.figures import Figures, Slice, render
 from nnverify.report.planes import focus
 
 _PAPER_SETTINGS = ("oracle", "merge", "normalize", "refine")
+_SLICE_FILE = re.compile(r"(bounds|regions)-x\d+-x\d+\.png")
 
 
 def write_report(result: Result, folder: str | PathLike[str]) -> Path:
@@ -36,6 +39,10 @@ def write_report(result: Result, folder: str | PathLike[str]) -> Path:
         write_atomically(Path(folder, name), content)
     page = Path(folder, "index.html")
     write_atomically(page, _page(result, figures))
+    for path in page.parent.iterdir():  # slices of an earlier report would pass for this one's
+        if _SLICE_FILE.fullmatch(path.name) and path.name not in files:
+            with suppress(OSError):
+                path.unlink()
     return page
 
 
@@ -68,7 +75,9 @@ def _texts(result: Result) -> dict[str, str]:
     safe, unsafe, undecided = wording.share_texts(result)
     start = wording.state_text(focus(result))
     notes = [] if result.finished else ["The run is unfinished; its bounds are valid all the same."]
-    notes += [f"It fails from the initial state {start}."] if result.verdict == "fails" else []
+    at_worst = result.worst_state is not None
+    if at_worst and result.verdict == "fails":
+        notes.append(f"It fails from the initial state {start}.")
     notes += [f"For tighter bounds, {result.advice}."] if result.advice else []
     cut = result.horizon > MOST_SIMULATED_STEPS
     return {
@@ -83,8 +92,9 @@ def _texts(result: Result) -> dict[str, str]:
         "threshold": str(problem.threshold),
         "steps": wording.steps_text(result.horizon),
         "subject": "the worst initial state" if problem.initial else "a sample state",
+        "origin": "the worst initial state" if at_worst else "a sample state",
         "start": start,
-        "coverage": "The upper bound holds on the whole initial set." if problem.initial else "",
+        "coverage": "The upper bound holds on the whole initial set." if at_worst else "",
         "projection": "They are projected on this plane." if problem.dimension > 2 else "",
         "cut": f"The simulation stops after {MOST_SIMULATED_STEPS:,} steps." if cut else "",
     }

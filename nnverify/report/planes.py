@@ -53,7 +53,12 @@ class Plane:
     def fixed(self) -> str:
         """The values of the other coordinates, in words."""
         others = [axis for axis in range(len(self.through)) if axis not in self.axes]
-        return ", ".join(f"{axis_name(axis)} = {self.through[axis]:.3g}" for axis in others)
+        # To a thousandth of the domain's width, wherever the domain lies.
+        decimals = 3 - np.floor(np.log10(np.diff(self.problem.domain.bounds).ravel())).astype(int)
+        return ", ".join(
+            f"{axis_name(axis)} = {round(self.through[axis], decimals[axis]) + 0.0:.12g}"
+            for axis in others
+        )
 
     def pixel_centres(self, pixels: int) -> Array:
         """States (rows, pixels, n), the top row first. A line has one row."""
@@ -95,7 +100,8 @@ def plane_of(result: Result, axes: Sequence[int] | None, through: ArrayLike | No
     problem = result.problem
     chosen = checked_axes(axes, [min(problem.dimension, 2)]) or _map_axes(problem)
     check_axes_exist(chosen, problem.dimension)
-    return Plane(problem, chosen, state_or_focus(result, through, "through"))
+    state = _anchor(result) if through is None else state_or_focus(result, through, "through")
+    return Plane(problem, chosen, state)
 
 
 def chosen_planes(result: Result) -> list[Plane]:
@@ -104,7 +110,16 @@ def chosen_planes(result: Result) -> list[Plane]:
     rest = [axis for axis in range(result.problem.dimension) if axis not in first]
     pairs = [first, *zip(rest[::2], rest[1::2], strict=False)]
     pairs += zip(first, rest[::-1] * 2 if len(rest) % 2 else rest, strict=False)
-    return [Plane(result.problem, axes, focus(result)) for axes in pairs[:_MOST_PLANES]]
+    return [Plane(result.problem, axes, _anchor(result)) for axes in pairs[:_MOST_PLANES]]
+
+
+def _anchor(result: Result) -> Array:
+    """The focus; or if that is outside the domain, where slices are blank, a safe state near it."""
+    state, problem = focus(result), result.problem
+    if problem.domain.contains(state)[0] or not len(states := safe_sample(problem)):
+        return state
+    offsets = (states - state) / np.diff(problem.domain.bounds).ravel()
+    return states[np.linalg.norm(offsets, axis=1).argmin()]
 
 
 def _map_axes(problem: Problem) -> tuple[int, ...]:

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 import nnverify as nv
 from nnverify.model import wording
 from nnverify.model.bounds import Bounds
+from nnverify.model.initial import initial_set
 from tests.support.problems import random_walk
 
 
@@ -107,3 +108,38 @@ def test_printed_bounds_round_outward(value):
 def test_the_sentence_has_the_digits_to_bear_its_verdict_out():
     result = result_of(Ramp(0.20003, 1), initial=box([-1, 0], [-1, 0]))
     assert "between 0.10001 and 0.5, above the threshold 0.1" in wording.verdict_sentence(result)
+
+
+@pytest.mark.parametrize(
+    ("initial", "ending"),
+    [
+        (box([-2, -1], [-2, -1]), "within the threshold 0.1."),
+        (box([-1, 0], [-1, 0]), "is 1, above the threshold 0.1. The initial set touches an"),
+        (nv.Shape.box([[-2, -1]], axes=[0]), "The initial set is unbounded on axis 1"),
+    ],
+)
+def test_the_sentence_says_when_the_initial_set_is_at_fault(initial, ending):
+    result = result_of(Ramp(0, 0), initial=initial, obstacles=[box([0, 1], [0, 1])])
+    sentence = wording.verdict_sentence(result)
+    assert ending in sentence
+    assert ("The initial set" in sentence) == (result.verdict == "fails")
+
+
+def test_an_initial_set_that_is_unsafe_only_between_floats_fails_too():
+    third = nv.Shape.halfspaces([[3, 0], [-3, 0]], [1, -1])
+    result = result_of(Ramp(0, 0), initial=box([0, 1], [0, 1]), obstacles=[third])
+    assert (result.verdict, result.initial_bounds(), result.worst_state) == ("fails", (1, 1), None)
+
+
+def test_an_initial_set_may_reach_beyond_the_range_of_floats():
+    sliver = nv.Shape.halfspaces([[1e-320, 0], [-1, 0], [0, 1], [0, -1]], [1, 1, 1, 1])
+    result = result_of(Ramp(0, 0), initial=sliver)
+    assert result.verdict == "fails"
+    assert result.problem.is_unsafe(result.worst_state).all()
+
+
+def test_an_initial_set_without_a_float_has_bounds_and_a_middle():
+    third = nv.Shape.halfspaces([[3, 0], [-3, 0], [0, 1], [0, -1]], [1, -1, 1, 1])
+    result = result_of(Ramp(0, 0.1), initial=third)
+    assert (result.verdict, result.worst_state) == ("holds", None)
+    assert initial_set(result.problem).middle == pytest.approx([1 / 3, 0])

@@ -118,3 +118,10 @@ def test_an_unwritable_folder_gives_a_clear_error(tmp_path):
     with pytest.raises(nv.InputError, match=r"taken.*cannot be written"):
         write_report(painted(1, horizon=1), tmp_path / "taken")
     assert (tmp_path / "taken").read_text() == "mine"
+
+
+def test_a_new_report_leaves_no_slice_of_an_earlier_one(tmp_path):
+    for name in ("bounds-x2-x3.png", "regions-x2-x3.png", "bounds-mine.png"):
+        (tmp_path / name).touch()
+    write_report(painted(horizon=1), tmp_path)
+    assert [path.name for path in tmp_path.glob("*-*")] == ["bounds-mine.png"]

@@ -104,3 +104,22 @@ def test_the_chosen_slices_show_every_axis(n):
 def test_wrong_arguments_are_named(ax, options):
     with pytest.raises(nv.InputError, match=next(iter(options))):
         plot_bounds(painted(), ax, **options)
+
+
+def test_slices_stay_in_the_domain_when_the_worst_state_is_outside_it():
+    result = painted(3, initial=nv.Shape.box([[0, 1], [0, 1]], axes=[0, 1]))
+    assert not result.problem.domain.contains(result.worst_state).any()
+    for plane in chosen_planes(result):
+        assert plane.section([result.problem.domain]).area == pytest.approx(64)
+
+
+def test_a_slice_is_named_to_the_precision_of_its_domain():
+    domain = nv.Shape.box([[-4, 4], [-4, 4], [-4, 4], [5e6, 5e6 + 2]])
+    plane = Plane(painted(4, domain=domain).problem, (0, 1), np.array([0, 0, -3e-17, 5e6 + 0.25]))
+    assert plane.fixed == "x₂ = 0, x₃ = 5000000.25"
+
+
+def test_the_horizon_plot_reaches_down_to_a_tiny_upper_bound(ax):
+    shapes = {"domain": nv.Shape.box([[-40, 4]]), "initial": nv.Shape.box([[-31, -30]])}
+    result = painted(1, **shapes)
+    assert plot_horizon(result, ax, runs=10).get_ylim()[0] < result.initial_bounds().upper < 1e-40
