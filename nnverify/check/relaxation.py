@@ -12,6 +12,7 @@ from gmpy2 import mpq
 from nnverify.formats.vnnlib import Case, Conjunction, Inequality
 from nnverify.geometry.exact import bounding_box, exact_row, rounded_up
 from smc_engine.arrays import Array
+from smc_engine.certificates import LARGEST
 from smc_engine.errors import InputError
 from smc_engine.network import Network
 from smc_engine.outcome import Outcome
@@ -78,9 +79,10 @@ def _outer_box(case: Case, inputs: int) -> Array | None:
         if (bounds := bounding_box(rows, inputs)) is None:
             return None
         box = np.array(bounds)
-    for axis, side in np.argwhere(~np.isfinite(box))[:1]:
+    for axis, side in np.argwhere(np.abs(box) > LARGEST)[:1]:
         raise InputError(
-            f"X_{axis} has no {('lower', 'upper')[side]} bound; every input needs both"
+            f"X_{axis} has no {('lower', 'upper')[side]} bound within {LARGEST:g} of 0; "
+            "every input needs both"
         )
     return box
 
@@ -90,7 +92,10 @@ def _output_sizes(network: Network, sizes: Array) -> Array:
     with np.errstate(over="ignore", invalid="ignore"):
         for weight, bias in zip(network.weights, network.biases, strict=True):
             sizes = np.abs(weight) @ sizes + np.abs(bias) + np.finfo(float).tiny
-        return 2 * sizes
+        sizes = 2 * sizes
+    if not np.isfinite(sizes).all():
+        raise InputError("within these bounds on its inputs, the network may overflow a float")
+    return sizes
 
 
 def _rows(atoms: Conjunction, sizes: Array) -> tuple[Array, Array]:
@@ -104,8 +109,7 @@ def _rows(atoms: Conjunction, sizes: Array) -> tuple[Array, Array]:
         limit = limit / scale
         for position, factor in form:
             matrix[row, position] = nearest = float(factor / scale)
-            if error := abs(mpq(nearest) - factor / scale):
-                limit += error * mpq(sizes[position]) if sizes[position] < math.inf else math.inf
+            limit += abs(mpq(nearest) - factor / scale) * mpq(sizes[position])
         limits[row] = _up(limit)
     return matrix[limits < math.inf], limits[limits < math.inf]
 

@@ -149,7 +149,9 @@ def _checksums(problem_file: Path, network_file: Path) -> dict[str, str]:
     """The SHA-256 of both files, and of those that by convention complete the network's."""
     files = [problem_file, network_file, network_file.with_name(network_file.name + ".data")]
     if network_file.suffix.lower() in (".h5", ".hdf5"):
-        files.append(network_file.with_suffix(".json"))
+        from nnverify.formats.networks.keras_file import architecture_file  # it imports h5py
+
+        files.append(architecture_file(network_file))
     checksums = {}
     for path in filter(os.path.isfile, files):
         with path.open("rb") as file:

@@ -160,6 +160,13 @@ def test_inputs_may_be_bounded_by_slanted_rows_alone_but_must_be_bounded(check):
         check(layers, *triangle[:2])
 
 
+def test_numbers_that_overflow_are_refused_by_name(check):
+    with pytest.raises(InputError, match=r"p\.vnnlib: X_0 has no lower bound within 1e\+100"):
+        check(RELU, "(<= -1e308 X_0 1)", "(> Y_0 0.5)")
+    with pytest.raises(InputError, match=r"p\.vnnlib: .* may overflow"):
+        check(([[[1e38]]] * 7, [[0]] * 7), "(<= 0 X_0 1e90)", "(> Y_0 0.5)")
+
+
 def test_a_property_for_another_network_is_refused(check, tmp_path):
     check(RELU, "(= X_0 0)")
     other = save_dense(tmp_path / "other.onnx", [[[1, 1]]], [[0]])

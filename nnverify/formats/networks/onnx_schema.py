@@ -48,6 +48,16 @@ _TYPES = {
     "BOOL": ("?", "int32_data"),
 }
 
+# The field that holds an attribute of each type.
+_FIELDS = {
+    "FLOAT": "f",
+    "INT": "i",
+    "STRING": "s",
+    "TENSOR": "t",
+    "FLOATS": "floats",
+    "INTS": "ints",
+}
+
 
 def type_name(code: int) -> str:
     names = {number: name for name, number in proto.TensorProto.DataType.items()}
@@ -75,17 +85,18 @@ def tensor_values(tensor: proto.TensorProto, raw: bytes) -> np.ndarray:
 
 def attribute_value(attribute: proto.AttributeProto) -> Any:
     """A number, a list of numbers, a string or a TensorProto."""
-    # The first exporters left the type out, so the field that is set decides.
-    for field in ("f", "i", "t"):
-        if attribute.HasField(field):
-            return getattr(attribute, field)
-    if attribute.HasField("s"):
-        return attribute.s.decode()
-    if attribute.floats or attribute.ints:
-        return list(attribute.floats or attribute.ints)
-    # Some writers drop a field whose value is the default of its type.
-    defaults = {"FLOAT": 0.0, "INT": 0, "STRING": "", "FLOATS": [], "INTS": []}
     kind = proto.AttributeProto.AttributeType.Name(attribute.type)
-    if kind not in defaults:
+    if kind == "UNDEFINED":  # the first exporters left the type out, so the field that is set tells
+        present = {field.name for field, _ in attribute.ListFields()}
+        kind = next((name for name, field in _FIELDS.items() if field in present), kind)
+    if kind not in _FIELDS:
         raise InputError(f"the attribute {attribute.name!r}, of type {kind}, is not supported")
-    return defaults[kind]
+    if any(_holds(attribute, field) for name, field in _FIELDS.items() if name != kind):
+        raise InputError(f"the attribute {attribute.name!r} holds a value that is no {kind}")
+    value = getattr(attribute, _FIELDS[kind])
+    return value.decode() if kind == "STRING" else list(value) if kind.endswith("S") else value
+
+
+def _holds(attribute: proto.AttributeProto, field: str) -> bool:
+    """Some writers set every field to its default, and others drop a field that has it."""
+    return attribute.HasField("t") if field == "t" else bool(getattr(attribute, field))

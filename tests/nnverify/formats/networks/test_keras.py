@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from nnverify.formats.networks import load_network
+from nnverify.formats.problem_file import load_problem
 from smc_engine.errors import InputError
 
 RNG = np.random.default_rng(1)
@@ -124,6 +125,21 @@ def test_weights_need_their_json(tmp_path):
     model = sequential(dense("a", "relu"), dense("b"))
     path.with_suffix(".json").write_text(json.dumps(model), encoding="utf-16")
     np.testing.assert_allclose(load_network(path)(X), TWO_LAYERS)
+
+
+@pytest.mark.parametrize("name", ["m.h5", "m.weights.h5"])
+def test_a_problem_has_the_checksum_of_that_json(tmp_path, name):
+    save_h5(tmp_path / name, None, {"a": FIRST}, whole=False)
+    (tmp_path / "m.json").write_text(json.dumps(sequential(dense("a"))))
+    tables = {
+        "dynamics": {"A": np.eye(3).tolist(), "B": np.eye(3).tolist()},
+        "noise": {"std": 1},
+        "controller": {"file": name},
+        "domain": {"box": [[0, 1]] * 3},
+        "property": {"horizon": 1, "threshold": 0.1},
+    }
+    (tmp_path / "p.json").write_text(json.dumps(tables))
+    assert list(load_problem(tmp_path / "p.json").sources) == ["p.json", name, "m.json"]
 
 
 def inbound_2(*names, **options):

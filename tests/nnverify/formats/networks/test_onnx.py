@@ -191,3 +191,22 @@ def test_refusals_name_the_file_the_node_and_the_cause(path, message):
 def test_unusable_inputs(path, graph, message):
     with pytest.raises(InputError, match=message):
         load_network(graph.save(path, graph("Relu", "x")))
+
+
+@pytest.mark.parametrize("quirk", ["defaults written out", "no type", "wrong type"])
+def test_an_attribute_is_read_from_the_field_of_its_type(path, quirk):
+    g = Graph([1, 3])
+    model = g.model(g("Gemm", "x", SQUARE, transB=1))
+    (attribute,) = model.graph.node[0].attribute
+    if quirk == "defaults written out":
+        attribute.f, attribute.s = 0.0, b""
+    elif quirk == "no type":
+        attribute.ClearField("type")
+    else:
+        attribute.type = onnx.AttributeProto.FLOAT
+    onnx.save(model, path)
+    if quirk == "wrong type":
+        with pytest.raises(InputError, match="'transB' holds a value that is no FLOAT"):
+            load_network(path)
+    else:
+        np.testing.assert_allclose(load_network(path)(POINTS), POINTS @ SQUARE.T, atol=1e-5)
