@@ -48,10 +48,10 @@ def unsafe_targets(problem: Problem) -> list[Polytope]:
 
 def _tidied(polytope: Polytope) -> Polytope | None:
     box = polytope.bounds
-    return _boxed(polytope, box) if (box[:, 0] <= box[:, 1]).all() else None
+    return boxed(polytope, box) if (box[:, 0] <= box[:, 1]).all() else None
 
 
-def _boxed(polytope: Polytope, box: Array) -> Polytope:
+def boxed(polytope: Polytope, box: Array) -> Polytope:
     """Return the slanted rows of `polytope` with those of `box`, which stands for its others."""
     slanted, sides = is_slanted(polytope.A), Polytope.box(box)
     normals = np.vstack([polytope.A[slanted], sides.A])
@@ -67,7 +67,7 @@ def _within_box(polytope: Polytope, box: Array) -> Polytope | None:
     low, high = np.fmax(polytope.bounds[:, 0], box[:, 0]), np.fmin(polytope.bounds[:, 1], box[:, 1])
     if (low > high).any():
         return None
-    part = _boxed(polytope, np.column_stack([low, high]))
+    part = boxed(polytope, np.column_stack([low, high]))
     return _tidied(Polytope(part.A, part.b)) if is_slanted(part.A).any() else part
 
 
@@ -126,4 +126,4 @@ def _rounded_outward(rows: list[Row]) -> Polytope:
     """Return a polytope of floats around the bounded, non-empty set of `rows`."""
     box = np.array(bounding_box(rows, len(rows[0]) - 1))
     table = np.array([[entry / (max(map(abs, row[:-1])) or 1) for entry in row] for row in rows])
-    return _boxed(widened(Polytope(table[:, :-1], table[:, -1]), box), box)
+    return boxed(widened(Polytope(table[:, :-1], table[:, -1]), box), box)

@@ -97,9 +97,9 @@ class _Verification:
         chosen = edges_to_refine(graph, self._values[_STEERING][:-1])
         yield from self._work("Refining", witness_hyperplane, graph.nodes, chosen, cuts.__setitem__)
         pairs = {
-            cell: pair
-            for cell in sorted(cuts)
-            if (pair := halves(graph.nodes.cell(cell).polytope, cuts[cell]))
+            cell: halves(graph.nodes.cell(cell).polytope, cuts[cell])
+            for cell in chosen
+            if len(cuts[cell])
         }
         parents = [*range(len(graph.rows)), *pairs]
         self._values = {recursion: values[:, parents] for recursion, values in self._values.items()}

@@ -3,7 +3,7 @@
 import numpy as np
 
 from nnverify.geometry.polytope import Polytope
-from nnverify.methods.paper.cells import half
+from nnverify.methods.paper.cells import boxed, half
 from nnverify.methods.paper.edges import Queries
 from nnverify.methods.paper.graph import Graph
 from smc_engine.arrays import Array
@@ -13,6 +13,7 @@ _LEAST_GAIN = 0.05  # as a share of the greatest
 _SAMPLES = 256
 _SLIDES = np.array([0.2, 0.35, 0.5, 0.65, 0.8])  # shares of the cell's volume
 _MOST_HORIZONS = 16
+_NO_CUT = np.empty(0)
 
 
 def edges_to_refine(graph: Graph, values: Array) -> dict[int, int]:
@@ -39,7 +40,7 @@ def edges_to_refine(graph: Graph, values: Array) -> dict[int, int]:
 
 
 def witness_hyperplane(queries: Queries, cell: int, target: int) -> Array:
-    """Find the cut of Section V for one edge: (normal, offset) as (n + 1,), or (0,) for none.
+    """Find the cut of Section V for one edge, packed for `halves`; empty if no cut gains.
 
     The hyperplane is normal to m(x) - x at the edge's witness x. It slides to where the half
     without the witness gains most. The gain is weighted by that half's volume: its bound alone is
@@ -48,34 +49,44 @@ def witness_hyperplane(queries: Queries, cell: int, target: int) -> Array:
     nodes, problem = queries.nodes, queries.problem
     (polytope, face), aim = nodes.cell(cell), nodes.polytopes[target]
     source = queries.source(polytope, face)
-    step, edge = max(
-        ((step, queries.bound(source, aim, step)) for step in nodes.steps),
-        key=lambda found: found[1].upper,
-    )
-    best, cut = 0.0, np.empty(0)
-    if edge.witness is None or not len(points := _sample(polytope)):
-        return cut
-    control = problem.control_network(problem.faces[face])(edge.witness)
-    motion = problem.A @ edge.witness + problem.B @ control + problem.c - edge.witness
+    edges = {step: queries.bound(source, aim, step) for step in nodes.steps}
+    step = max(edges, key=lambda step: edges[step].upper)
+    witness, points = edges[step].witness, _sample(polytope)
+    if witness is None or not len(points):
+        return _NO_CUT
+    control = problem.control_network(problem.faces[face])(witness)
+    motion = problem.A @ witness + problem.B @ control + problem.c - witness
     if not motion.any():
-        return cut
-    normal = motion / np.abs(motion).max()
+        return _NO_CUT
+    normal, best, chosen = motion / np.abs(motion).max(), 0.0, None
     for share, offset in zip(_SLIDES, np.quantile(points @ normal, _SLIDES), strict=True):
-        side = 1.0 if normal @ edge.witness > offset else -1.0
+        side = 1.0 if normal @ witness > offset else -1.0
         if (away := half(polytope, side * normal, side * offset)) is not None:
-            bound = queries.bound(queries.source(away, face), aim, step)
-            gain = (share if side > 0 else 1 - share) * (edge.probability - bound.probability)
+            bound = queries.bound(queries.source(away, face), aim, step).probability
+            gain = (share if side > 0 else 1 - share) * (edges[step].probability - bound)
             if gain > best:
-                best, cut = gain, np.append(normal, offset)
-    return cut
+                best, chosen = gain, offset
+    return _NO_CUT if chosen is None else _packed(polytope, normal, chosen)
 
 
-def halves(polytope: Polytope, cut: Array) -> tuple[Polytope, Polytope] | None:
-    """Return the closed halves on the two sides of `cut`, if it is one and passes through."""
-    if not len(cut):
-        return None
-    one, other = half(polytope, cut[:-1], cut[-1]), half(polytope, -cut[:-1], -cut[-1])
-    return None if one is None or other is None else (one, other)
+def _packed(polytope: Polytope, normal: Array, offset: float) -> Array:
+    """The halves' bounding boxes go along: they take exact programs, which workers can share."""
+    one, other = half(polytope, normal, offset), half(polytope, -normal, -offset)
+    if one is None or other is None:
+        return _NO_CUT
+    return np.concatenate([normal, [offset], one.bounds.ravel(), other.bounds.ravel()])
+
+
+def halves(polytope: Polytope, cut: Array) -> tuple[Polytope, Polytope]:
+    """Return the closed halves on the two sides of a packed cut."""
+    n = polytope.dimension
+    normals, offsets = np.vstack([polytope.A, cut[:n]]), np.append(polytope.b, cut[n])
+    one, other = cut[n + 1 :].reshape(2, n, 2)
+    flip = np.append(np.ones(len(polytope.b)), -1.0)
+    return (
+        boxed(Polytope(normals, offsets), one),
+        boxed(Polytope(flip[:, None] * normals, flip * offsets), other),
+    )
 
 
 def _sample(polytope: Polytope) -> Array:
