@@ -87,7 +87,8 @@ def _sensor_of(path: Path) -> Problem:
 
 
 def _safe_states(problem: Problem, count: int, random: np.random.Generator) -> Array:
-    states = random.uniform(*problem.domain.bounds.T, size=(4 * count, 2)).round(5)
+    low, high = problem.domain.bounds.T
+    states = random.uniform(low, high, size=(4 * count, 2)).round(5)
     return states[~problem.is_unsafe(states)][:count]
 
 

@@ -44,7 +44,7 @@ class Grid:
 
     @cached_property
     def inverse(self) -> Array:
-        return np.linalg.inv(self.transform)
+        return np.asarray(np.linalg.inv(self.transform), dtype=np.float64)
 
     @cached_property
     def extent(self) -> Array:
@@ -87,7 +87,7 @@ class Grid:
             normal = row @ self.inverse
             margin = _ROW_ROUNDING * (np.abs(row) @ reach + abs(offset))
             least = np.zeros((1,) * self.dimension)
-            for d in np.flatnonzero(normal):
+            for d in np.flatnonzero(normal).tolist():
                 ends = self.edges[d][:-1] if normal[d] > 0 else self.edges[d][1:]
                 least = least + along(normal[d] * ends[window[d]], d, self.dimension)
             mask = mask & (least <= offset + margin + np.abs(normal) @ self.slack)

@@ -14,7 +14,8 @@ from nnverify.model.grid import Grid
 from nnverify.step.images import Images
 from smc_engine.arrays import Array
 
-_FEWEST_NODES = 2**14
+_FEWEST_NODES = (2**10, 2**14)  # by dimension; the last holds beyond
+_MULTIPLICATIONS_A_NODE = 750
 _NODE_BYTES = 36  # three fields, and the workers' scratch
 _MASS_BYTES = 24  # a mass, a moment, and scratch
 _EXACT_HORIZONS = 12
@@ -34,10 +35,6 @@ class Abstraction:
     @cached_property
     def horizons(self) -> list[int]:
         return swept_horizons(self.frame, self.job.settings.horizon)
-
-    @property
-    def steps(self) -> int:
-        return count_steps(self.frame, self.job.settings.horizon)
 
     def schedule(self) -> list[tuple[int, int, int]]:
         """Return each step of the sweep as (time of its noise, horizon read, horizon written)."""
@@ -64,27 +61,33 @@ class Abstraction:
         """Return the lattice for noise of `std`, and the images' places on it."""
         if std.tobytes() not in self._lattices:
             self._lattices.clear()
-            settings, n = self.job.settings, self.grid.dimension
-            # Over all steps, the tails that are given up stay far below the threshold.
-            tail = 1e-4 * min(self.job.problem.threshold, 0.1) / (settings.horizon * n)
-            nodes = _nodes_for(self.grid.size, n)
-            lattice = lay_lattice(self.grid, std, self.hull, nodes, tail)
+            lattice = self._lay(std)
             self._lattices[std.tobytes()] = lattice, lattice.covers(self.boxes)
         return self._lattices[std.tobytes()]
+
+    def _lay(self, std: Array) -> Lattice:
+        settings, n = self.job.settings, self.grid.dimension
+        # Over all steps, the tails that are given up stay far below the threshold.
+        tail = 1e-4 * min(self.job.problem.threshold, 0.1) / (settings.horizon * n)
+        nodes = max(self.grid.size * 2.0**n, _FEWEST_NODES[:n][-1])
+        # Bands widen as cells shrink. Where the user sets the cells, the cost must follow them.
+        most = np.inf if settings.cells is None else _MULTIPLICATIONS_A_NODE * nodes
+        while True:
+            lattice = lay_lattice(self.grid, std, self.hull, nodes, tail)
+            if lattice.multiplications <= most:
+                return lattice
+            nodes *= 0.8
 
     @cached_property
     def work(self) -> float:
         """Estimate the cost of the images and the sweep, in about nanoseconds of one core."""
         lattice, covers = self._first_lattice()
         n, patches = self.grid.dimension, len(covers.sizes)
-        products, rest = 0.0, float(self.grid.size)
-        for d, (cells, entries) in enumerate(zip(self.grid.shape, lattice.entries, strict=True)):
-            products += (1 + n - d) * entries * rest / cells
-            rest *= lattice.shape[d] / cells
         fitting = 150 * n * patches + 3 * covers.sizes.sum()
-        step = 3e5 + fitting + 0.25 * products + (25 + 4 * n) * lattice.size
+        step = 3e5 + fitting + 0.25 * lattice.multiplications + (25 + 4 * n) * lattice.size
         laying = len(self.frame.deviations) * 100 * (sum(lattice.entries) + n * patches)
-        return float(0.25 * self.images.work + 300 * n * patches + laying + self.steps * step)
+        steps = count_steps(self.frame, self.job.settings.horizon)
+        return float(0.25 * self.images.work + 300 * n * patches + laying + steps * step)
 
     @property
     def memory(self) -> float:
@@ -125,7 +128,3 @@ def bytes_per_cell(n: int, horizon: int) -> float:
 def _bytes_per_patch(n: int) -> int:
     """An image is held twice while the tasks' results are joined. Then come its box and cover."""
     return 16 * (n + 1) ** 2 + 24 * n + 32
-
-
-def _nodes_for(cells: int, dimension: int) -> float:
-    return max(cells * 2.0**dimension, _FEWEST_NODES if dimension > 1 else _FEWEST_NODES / 16)

@@ -11,7 +11,8 @@ from nnverify.methods.coupled.abstraction import Abstraction
 from nnverify.methods.coupled.averaging import spread
 from nnverify.methods.coupled.lattice import lay_lattice
 from nnverify.methods.coupled.quality import Quality
-from nnverify.methods.coupled.sweep import Side, blocks_of, on_threads, sides_of
+from nnverify.methods.coupled.step import Side, blocks_of, on_threads
+from nnverify.methods.coupled.sweep import sides_of
 from nnverify.methods.coupled.targets import fill_targets
 from nnverify.model.grid import along
 from nnverify.model.grid_bounds import GridBounds
@@ -98,7 +99,7 @@ def _visits(model: Abstraction, weights: Array) -> Iterator[tuple[int, Array]]:
         # Over a long stride, the runs have mostly spread to where they stay.
         for _ in range(min(stride, _EVERY_STEP)):
             arrivals = np.bincount(nodes, weights[images.cells] * shares, lattice.size)
-            weights = spread(arrivals, blocks, grid.shape)
+            weights = spread(np.asarray(arrivals, dtype=float), blocks, grid.shape)
         time += stride
     yield horizon, weights
 
@@ -121,7 +122,7 @@ def _losses(model: Abstraction, side: Side, steps: int, visits: Array) -> Array:
         widths = np.diff(edges)[:, None]
         jump = np.abs((value + slope)[:, :-1] - (value - slope)[:, 1:] - np.diff(ones, axis=1))
         jump += np.abs(np.diff(slope / widths, axis=1)) * (np.minimum(widths[:-1], widths[1:]) / 2)
-        jump *= live[:, :-1] & live[:, 1:]
+        jump *= live[:, :-1] * live[:, 1:]
         loss = np.zeros(len(widths))
         loss[:-1] += np.einsum("ijk,ijk->j", jump, weights[:, :-1])
         loss[1:] += np.einsum("ijk,ijk->j", jump, weights[:, 1:])

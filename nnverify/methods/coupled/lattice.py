@@ -121,6 +121,16 @@ class Lattice:
             sum((n.stop - n.start) * (c.stop - c.start) for n, c in runs) for runs in self.bands
         ]
 
+    @cached_property
+    def multiplications(self) -> float:
+        """The cost of one average over the whole lattice."""
+        total, rest = 0.0, float(prod(len(axis.edges) - 1 for axis in self.axes))
+        for d, (axis, entries) in enumerate(zip(self.axes, self.entries, strict=True)):
+            rest /= len(axis.edges) - 1
+            total += (1 + len(self.axes) - d) * entries * rest
+            rest *= len(axis.nodes)
+        return total
+
     def covers(self, boxes: Array) -> Covers:
         """Find the nodes around each of `boxes` (P, n, 2)."""
         ranges = np.empty(boxes.shape, dtype=np.int32)

@@ -79,7 +79,7 @@ class _Refinement:
             if self.job.settings.cells is not None:
                 raise _too_many_cells(self.job)
             return refusal
-        bounds = sweep(self.job, model)
+        bounds = sweep(model)
         if self.quality:  # the first grid's time may include compiling
             self.pace = (time.perf_counter() - started) / model.work
         self._adopt(bounds, self.result.state["work"] + model.work)

@@ -44,7 +44,7 @@ class Frame:
 
     def uniform_grid(self, cells: int) -> Grid:
         """Return the grid with so many equal `cells` an axis."""
-        return self.grid(np.unique(np.linspace(*ends, cells + 1)) for ends in self.extent)
+        return self.grid(np.unique(np.linspace(low, high, cells + 1)) for low, high in self.extent)
 
 
 def noise_frame(problem: Problem, horizon: int) -> Frame:

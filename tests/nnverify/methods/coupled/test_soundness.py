@@ -9,7 +9,7 @@ from scipy.special import ndtr
 from scipy.stats import binom, norm
 
 import nnverify as nv
-from nnverify.methods.coupled import envelopes, lattice, sweep
+from nnverify.methods.coupled import envelopes, lattice, step, sweep
 from tests.support.closed_loops import (
     assert_agrees_with_simulation,
     free_states,
@@ -47,6 +47,17 @@ def test_refined_grids_agree_with_simulation(seed):
     assert_agrees_with_simulation(result, free_states(problem, 16, seed=1), runs=1_500)
 
 
+@pytest.mark.parametrize("seed", [0, 1, 4, 5, 8, 9, 12, 13, 16, 17, 20, 21, 24, 25])
+def test_coarse_grids_never_contradict_a_fine_one(seed):
+    # The fine bounds pin down the truth far better than simulation can, in the tails above all.
+    problem = random_closed_loop(seed)
+    states = free_states(problem, 5_000)
+    lower, upper = nv.verify(problem, cells=[1500, 130][seed % 4], workers=1).interval(states)
+    for cells in (3, 17, 40):
+        low, high = nv.verify(problem, cells=cells, workers=1).interval(states)
+        assert np.all((low <= upper) & (lower <= high))
+
+
 @pytest.mark.parametrize(("n", "cells"), [(1, 7), (1, 300), (2, 9), (2, 70), (3, 20), (4, 9)])
 @pytest.mark.parametrize("std", [1e-4, 0.03, 0.4, 30.0])
 def test_one_step_against_its_closed_form(n, cells, std):
@@ -68,7 +79,7 @@ def test_one_step_against_its_closed_form(n, cells, std):
 
 
 @pytest.mark.parametrize("kind", ["safety", "reach-avoid"])
-@pytest.mark.parametrize("stds", [[0.3] * 6, [0.1, 0.9, 0.2, 0.6], [0.2, 0.5] * 15])
+@pytest.mark.parametrize("stds", [[0.3] * 6, [0.1, 0.9, 0.2, 0.6], [0.2] * 9 + [0.5] * 19])
 def test_every_horizon_against_quadrature(kind, stds):
     problem = random_walk(
         1,
@@ -174,23 +185,18 @@ def certified_share(path, **settings):
 
 def holds_between_nodes():
     # The chance to hit a thin obstacle peaks between two nodes.
-    problem = random_walk(
-        1,
-        noise=nv.Noise(std=0.3),
-        domain=nv.Shape.box([[-4000, 4000]]),
-        obstacles=[nv.Shape.box([[0.2, 0.3]])],
-        horizon=1,
-    )
-    states = line(-2, 0.19)
-    result = nv.verify(problem, tolerance=1, workers=1)
-    return brackets(result, states, mass(0.2, 0.3, states[:, 0], 0.3))
+    domain, obstacle = nv.Shape.box([[-8, 8]]), nv.Shape.box([[0.125, 0.25]])
+    problem = random_walk(1, domain=domain, obstacles=[obstacle], horizon=1)
+    states = line(-2, 0.12)
+    truth = mass(0.125, 0.25, states[:, 0], 1) + 1 - mass(-8, 8, states[:, 0], 1)
+    return brackets(nv.verify(problem, cells=128, workers=1), states, truth)
 
 
 def holds_in_a_valley():
-    problem = random_walk(1, A=[[1e-3]], domain=nv.Shape.box([[-8, 8]]), c=[1 / 256], horizon=1)
+    problem = random_walk(1, A=[[1e-3]], domain=nv.Shape.box([[-8, 8]]), c=[0.25], horizon=1)
     states = line(-8, 8)
     means = problem.mean(states)[:, 0]
-    result = nv.verify(problem, cells=2000, workers=1)
+    result = nv.verify(problem, cells=200, workers=1)
     return brackets(result, states, ndtr(means - 8) + ndtr(-8 - means))
 
 
@@ -230,13 +236,14 @@ def without_cut_cells(ones, zeros, roles=sweep._roles):
     [
         (holds_between_nodes, envelopes, "interpolation_term", lambda axes: 0.0),
         (holds_in_a_valley, envelopes, "lower_envelope", without_sag),
-        (holds_beyond_the_band, sweep, "FLOOR", 1e-300),
+        (holds_beyond_the_band, step, "FLOOR", 1e-300),
         (holds_beyond_the_reach_of_tiny_noise, lattice.Lattice, "tail", 0.0),
         (holds_with_cut_cells, sweep, "_roles", without_cut_cells),
     ],
     ids=["interpolation", "sag", "band", "tail", "cut cells"],
 )
 def test_each_margin_is_needed_and_enough(monkeypatch, check, owner, margin, removed):
+    monkeypatch.setattr(lattice, "_FINEST", 0.5)  # so that no other margin hides its loss
     assert check()
     monkeypatch.setattr(owner, margin, removed)
     assert not check()
