@@ -126,7 +126,7 @@ def _unit_hull_normals(points: Array) -> Array:
     from scipy.spatial import ConvexHull
 
     _, sizes, directions = np.linalg.svd(points, full_matrices=len(points) < points.shape[1])
-    rank = np.count_nonzero(sizes > _FLAT)
+    rank = int(np.count_nonzero(sizes > _FLAT))
     if rank == 1:
         return np.vstack([directions, -directions])
     along = np.eye(rank) if rank == points.shape[1] else directions[:rank]

@@ -114,7 +114,7 @@ class Walls:
             walls[reach < nearest] = index
             runner_up = np.minimum(runner_up, np.maximum(nearest, reach))
             nearest = np.minimum(nearest, reach)
-        for index in np.flatnonzero(doubtful | (runner_up <= nearest + clearance)):
+        for index in np.flatnonzero(doubtful | (runner_up <= nearest + clearance)).tolist():
             hit = self.cast(origins[index], heading)
             assert hit is not None, "the domain's outline surrounds every free point"
             walls[index] = hit[0]

@@ -1,6 +1,7 @@
 """What geometry alone says about the initial set."""
 
 from dataclasses import dataclass
+from fractions import Fraction
 from functools import lru_cache
 
 import numpy as np
@@ -52,4 +53,5 @@ def initial_set(problem: Problem) -> InitialSet | None:
 
 def _rounded(point: ExactPoint) -> list[float]:
     """Half-spaces that are nearly parallel can meet beyond the range of floats."""
-    return [float(min(max(value, -2 * MAX_MAGNITUDE), 2 * MAX_MAGNITUDE)) for value in point]
+    far = Fraction(2 * MAX_MAGNITUDE)
+    return [float(min(max(value, -far), far)) for value in point]

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import io
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -36,6 +38,7 @@ def trace(path: Path, output: str | int | None) -> Tensor:
     with parsing("MAT-file"):
         for _, shape, _ in scipy.io.whosmat(io.BytesIO(data)):
             require_size(shape)
+        _require_survivable(data)
         variables = _variables(scipy.io.loadmat(io.BytesIO(data)))
         scaling = [name for name in variables if _SCALING.search(name)]
         if scaling:
@@ -45,6 +48,18 @@ def trace(path: Path, output: str | int | None) -> Tensor:
             )
         weights, biases = _cells(variables, _WEIGHTS), _cells(variables, _BIASES)
         return trace_stack(weights, biases, _activations(variables))
+
+
+def _require_survivable(data: bytes) -> None:
+    """Read the file in another process first: a damaged tag crashes scipy's compiled reader."""
+    trial = "import io, sys, scipy.io; scipy.io.loadmat(io.BytesIO(sys.stdin.buffer.read()))"
+    command = [sys.executable, "-P", "-c", trial]
+    # Status 1 is an exception, which the second reading raises again.
+    if subprocess.run(command, input=data, capture_output=True, check=False).returncode not in (
+        0,
+        1,
+    ):
+        raise InputError("not a valid MAT-file (it is damaged)")
 
 
 def _variables(contents: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

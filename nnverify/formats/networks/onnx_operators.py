@@ -85,6 +85,7 @@ def _conv(
     rank = len(window)
     strides, dilations = strides or [1] * rank, dilations or [1] * rank
     if auto_pad in ("SAME_UPPER", "SAME_LOWER"):
+        _require_agreed_padding(x.shape[2:], window, strides)
         padding = layers.same_padding(x.shape[2:], window, strides, dilations)
         if auto_pad == "SAME_LOWER":
             padding = [(after, before) for before, after in padding]
@@ -95,6 +96,18 @@ def _conv(
         raise InputError(f"auto_pad = {auto_pad!r} with pads = {list(pads)} is not supported")
     y = layers.convolution(x, kernel, strides, dilations, padding, group)
     return y if bias is None else y + bias.reshaped((len(kernel),) + (1,) * rank)
+
+
+def _require_agreed_padding(
+    sizes: Sequence[int], window: Sequence[int], strides: Sequence[int]
+) -> None:
+    """Where the last window ends well short of the input's end, onnxruntime shifts them all."""
+    axes = zip(sizes, window, strides, strict=True)
+    if any((size - 1) % stride >= width + 2 for size, width, stride in axes):
+        raise InputError(
+            "with strides so much longer than the kernel, runtimes disagree on auto_pad; "
+            "export it with explicit pads"
+        )
 
 
 def _batch_normalization(

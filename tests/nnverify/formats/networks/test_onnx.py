@@ -1,5 +1,6 @@
 """ONNX files as exporters write them, and those that must be refused."""
 
+import itertools
 import subprocess
 import sys
 
@@ -210,3 +211,14 @@ def test_an_attribute_is_read_from_the_field_of_its_type(path, quirk):
             load_network(path)
     else:
         np.testing.assert_allclose(load_network(path)(POINTS), POINTS @ SQUARE.T, atol=1e-5)
+
+
+@pytest.mark.parametrize("mode", ["SAME_UPPER", "SAME_LOWER"])
+def test_automatic_padding_with_long_strides_is_as_onnxruntime_or_refused(path, mode):
+    for size, width, stride in itertools.product(range(5, 11), (1, 2), range(2, 7)):
+        g, x = Graph([1, 1, size]), np.arange(size)[None]
+        g.save(path, g("Conv", "x", np.ones((1, 1, width)), auto_pad=mode, strides=[stride]))
+        try:
+            np.testing.assert_array_equal(load_network(path)(x), runtime(path)(x))
+        except InputError as error:
+            assert "runtimes disagree" in str(error) and stride >= width + 3

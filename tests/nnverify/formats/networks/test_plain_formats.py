@@ -121,6 +121,15 @@ def test_mat_refusals(tmp_path, change, message):
         load_network(tmp_path / "n.mat")
 
 
+def test_a_mat_file_with_a_damaged_tag_does_not_end_the_process(tmp_path):
+    path = tmp_path / "n.mat"
+    scipy.io.savemat(path, {"W": cells(W), "b": cells(B)})
+    doubles, unknown = (np.array([kind, 8 * W[0].size], "u4").tobytes() for kind in (9, 8))
+    path.write_bytes(path.read_bytes().replace(doubles, unknown))
+    with pytest.raises(InputError, match="not a valid MAT-file"):
+        load_network(path)
+
+
 @pytest.mark.parametrize(
     "arrays",
     [
