@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 import nnverify as nv
 from benchmarks import scaled_problems
@@ -144,6 +145,7 @@ def _plot(rows: list[Row]) -> Figure:
         column[1].set_xticks([], minor=True)
         column[1].set_xlabel(name)
     panels[0, 0].set(ylabel="seconds", yscale="log")
+    panels[0, 0].yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     panels[0, 0].yaxis.set_major_formatter("{x:g}")
     panels[0, 0].tick_params(which="minor", labelleft=False)
     panels[1, 0].set(ylabel="peak memory, MB", ylim=(0, 1.1 * max(r["peak MB"] for r in rows) + 1))

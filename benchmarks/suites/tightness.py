@@ -27,9 +27,9 @@ from smc_engine.arrays import Array
 _PROBLEMS = ("maze-32", "maze-192", "hover-4d")
 _THIRD_PARTY = ("ground-robot", "ground-robot-faulty", "double-integrator")
 _COLOURS = {"coupled": BLUE, "imc": GREEN, "Storm": ORANGE, "paper": VERMILION}
-_SECONDS = 6.0
+_SECONDS_IN_THE_PLANE, _SECONDS_BEYOND = 4.0, 12.0
 _CHAIN_SIZES = (15**2, 30**2, 60**2, 120**2, 240**2)  # cells in all
-_GROWTH = 6  # of the time from one size to the next, at the least
+_GROWTH = 4  # of the cells from one size to the next; the time grows at least as much
 
 
 class Point(NamedTuple):
@@ -40,20 +40,21 @@ class Point(NamedTuple):
 
 
 def run(bench: Bench) -> None:
-    limit = _SECONDS / (3 if bench.quick else 1)
     storm = bench.has_peer("stormpy")
     names = _PROBLEMS[:1] if bench.quick else (*_PROBLEMS, *_THIRD_PARTY)
     rows: list[Row] = []
     for path in bench.problems(*names):
         problem = nv.load_problem(path)
         reference = Reference.of(problem, path)
+        limit = _SECONDS_IN_THE_PLANE if problem.dimension <= 2 else _SECONDS_BEYOND
+        limit /= 3 if bench.quick else 1
         for method in _COLOURS:
             if method != "Storm" or storm:
                 points = _curve(bench, method, problem, reference, limit)
-                rows += [_row(path.stem, method, point, reference) for point in points]
+                rows += [{**_row(path.stem, method, p, reference), "limit": limit} for p in points]
     bench.table("curves", rows, show=False)
     bench.table("best", list({(row["problem"], row["method"]): row for row in rows}.values()))
-    bench.figure("tightness", _plot(rows, limit))
+    bench.figure("tightness", _plot(rows))
     if storm and (maze := bench.find("maze-32")) and not bench.own_problems:
         bench.table("against-storm", _against_storm(maze, repeats=1 if bench.quick else 3))
 
@@ -92,16 +93,16 @@ def _growing_chains(
     """One run for each grid, until the next would take too long. Storm's export is not timed."""
     nv.verify(problem, "imc", cells=2, workers=1)  # loads the kernels
     for cells in sorted({round(size ** (1 / problem.dimension)) for size in _CHAIN_SIZES}):
-        started = time.perf_counter()
         result = nv.verify(replace(problem), "imc", cells=cells, time_limit=limit)
         reference.check(result)
         if not result.finished:
             return
+        point = Point(result.seconds, result.cells, result.upper(reference.states))
         if method == "Storm":
-            yield _storm(result, cells, reference)
-        else:
-            yield Point(result.seconds, result.cells, result.upper(reference.states))
-        if _GROWTH * (time.perf_counter() - started) > 2 * limit:
+            point = _storm(result, cells, reference)
+        if point.seconds <= limit:
+            yield point
+        if _GROWTH * point.seconds > limit:
             return
 
 
@@ -161,7 +162,7 @@ def _row(problem: str, method: str, point: Point, reference: Reference) -> Row:
     }
 
 
-def _plot(rows: list[Row], limit: float) -> Figure:
+def _plot(rows: list[Row]) -> Figure:
     names = list(dict.fromkeys(row["problem"] for row in rows))
     columns = min(len(names), 3)
     lines = -(-len(names) // columns)
@@ -185,5 +186,5 @@ def _plot(rows: list[Row], limit: float) -> Figure:
     figure.legend(
         handles.values(), list(handles), loc="outside lower center", ncols=4, frameon=False
     )
-    figure.suptitle(f"States certified, of those that are truly safe, within {limit:g} s")
+    figure.suptitle("States certified, of those that are truly safe")
     return figure
