@@ -3,6 +3,7 @@
 import logging
 import math
 import time
+from contextlib import suppress
 from dataclasses import asdict, replace
 from pathlib import Path
 
@@ -52,9 +53,12 @@ class Checkpoints:
     def offer(self, result: Result) -> None:
         """Save a result in mid-run, if one is due. A failure to save does not end the run."""
         started = time.monotonic()
-        if started < self._due or result.finished:
+        if started < self._due or result.finished or not result.bounds:
             return
         try:
+            if holds_result(self._folder):
+                with suppress(OSError):  # the page of an earlier result would misreport this one
+                    (self._folder / "index.html").unlink()
             save_result(result, self._folder)
         except InputError as error:
             _log.warning("Progress was not saved: %s", error)

@@ -76,7 +76,7 @@ def run_and_report(
 ) -> "Result":
     """Run `job`, print its answer and write it into `out`; on Ctrl-C, the best so far."""
     from nnverify.checkpoint import Checkpoints
-    from nnverify.formats.saved import summary
+    from nnverify.formats.saved import holds_result, summary
 
     checkpoints = None if out is None else Checkpoints(out)
     earlier = checkpoints.earlier(job) if checkpoints and resume else None
@@ -88,7 +88,8 @@ def run_and_report(
             note(f"Resuming the run saved in {out}.")
         result = _run(replace(job, resume=earlier), checkpoints)
     print(json.dumps(summary(result), indent=1) if as_json else _described(result), flush=True)
-    if out is not None:
+    # Interrupted before its first bounds, a run has nothing to put in an earlier result's place.
+    if out is not None and (result.bounds or result.finished or not holds_result(out)):
         from nnverify.report import write_report
 
         result.save(out)

@@ -42,7 +42,9 @@ def load_problem(path: str | os.PathLike[str]) -> Problem:
         text = _with_forward_slashes(read_text(file, MAX_FILE_BYTES))
         content = parse_document(text, file.suffix)
         _check_format(content)
-        return _problem(Table(content, "", ("format", "name", *_TABLES, "property")), file)
+        problem = _problem(Table(content, "", ("format", "name", *_TABLES, "property")), file)
+        _ = problem.faces  # laid now, so that a map which cannot be partitioned names its file
+        return problem
 
 
 def _with_forward_slashes(text: str) -> str:

@@ -41,10 +41,6 @@ class Partition:
         everywhere = Polytope.box([[-np.inf, np.inf]] * gain.shape[1])
         self.faces: tuple[Face, ...] = (Face(everywhere, None, gain, offset),)
 
-    def near(self, bounds: Array) -> list[Face]:
-        """Return the faces whose bounding boxes meet the box `bounds` (n, 2)."""
-        return list(self.faces)
-
     def read(self, states: Array) -> Array:
         """Return the readings (N, readings) at free `states` (N, n)."""
         return states @ self.faces[0].gain.T + self.faces[0].offset
@@ -72,12 +68,7 @@ class LidarPartition(Partition):
         )
         self._axes = list(axes)
         self._readings = readings
-        self._boxes = np.array([face.region.bounds for face in self.faces])
         self._cuts, self._halves, self._leaf_faces = _flattened(root, cells)
-
-    def near(self, bounds: Array) -> list[Face]:
-        meets = (self._boxes[..., 0] <= bounds[:, 1]) & (bounds[:, 0] <= self._boxes[..., 1])
-        return [self.faces[index] for index in np.flatnonzero(meets.all(axis=1))]
 
     def read(self, states: Array) -> Array:
         """On a border between faces, the reading is that of one of them."""

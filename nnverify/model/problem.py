@@ -174,10 +174,6 @@ class Problem:
         """Convex sets that cover the safe states, on each of which the sensor is affine."""
         return self._partition.faces
 
-    def faces_near(self, bounds: Array) -> list[Face]:
-        """Return the faces whose bounding boxes meet the box `bounds` (n, 2)."""
-        return self._partition.near(bounds)
-
     def control_network(self, face: Face) -> Network:
         """Return the network from a state in `face` to the saturated control."""
         return after_affine(self.saturated_controller, face.gain, face.offset)

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from dataclasses import replace
 
 import pytest
 
@@ -83,6 +84,23 @@ def test_a_finished_run_is_reused_until_its_inputs_change(command, caplog):
     nnverify(*command, "--horizon", 2)
     assert "changed (the setting horizon)" in caplog.text
     assert nv.load_result(command[3]).horizon == 2
+
+
+def test_a_new_run_keeps_the_old_result_until_it_has_bounds(command, monkeypatch):
+    def stopped(job):
+        if job.settings.horizon == 3:
+            yield replace(nv.verify(job.problem, horizon=3, cells=4), finished=False)
+            raise SystemExit("killed")
+        raise KeyboardInterrupt
+
+    nnverify(*command, "--cells", 4, "--horizon", 1)
+    monkeypatch.setattr(api, "improve", stopped)
+    assert nnverify(*command, "--horizon", 2).status == 130
+    assert nv.load_result(command[3]).horizon == 1
+    assert (command[3] / "index.html").exists()
+    nnverify(*command, "--horizon", 3)
+    assert nv.load_result(command[3]).horizon == 3
+    assert not (command[3] / "index.html").exists()
 
 
 def test_a_folder_that_cannot_be_written_is_refused_before_any_work(command):

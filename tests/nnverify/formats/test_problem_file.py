@@ -165,3 +165,11 @@ def test_any_value_in_any_place_is_read_or_refused_without_another_exception(loa
                 refused += 1
         table[key] = original
     assert refused > 300
+
+
+def test_a_map_that_cannot_be_partitioned_names_its_file(cases, tmp_path):
+    text = (cases / "maze-32.toml").read_text() + "[[obstacle]]\nbox = [[-1, 61], [-1, 61]]\n"
+    path = tmp_path / "full.toml"
+    path.write_text(text.replace("maze-32.onnx", (cases / "maze-32.onnx").as_posix()))
+    with pytest.raises(InputError, match=r"full\.toml: obstacle: .*cover the whole domain"):
+        load_problem(path)

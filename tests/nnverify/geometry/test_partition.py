@@ -35,7 +35,6 @@ def assert_reads_like_ray_casting(problem, rings, random, count=25):
         face, truth = problem.faces[index], cast(rings, problem.sensor.angles_deg, state[axes])
         assert face.gain @ state + face.offset == pytest.approx(truth, abs=1e-8)
         assert read == pytest.approx(truth, abs=1e-8)
-        assert face in problem.faces_near(np.column_stack([state, state]))
 
 
 def test_the_maze_has_87_faces(maze):

@@ -81,7 +81,7 @@ def test_a_source_over_several_faces_gets_the_largest_of_its_parts(maze):
     source, target = box([[8, 24], [14, 28]]), box([[26, 30], [21, 25]])
     parts = [
         nv.Polytope(np.vstack([source.A, face.region.A]), np.append(source.b, face.region.b - 1e-6))
-        for face in maze.faces_near(source.bounds)
+        for face in maze.faces
     ]
     bounds = [nv.transition_bound(maze, part, target, 1e-5) for part in parts]
     bound = nv.transition_bound(maze, source, target, 1e-5)
