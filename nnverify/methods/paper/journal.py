@@ -10,6 +10,7 @@ import numpy as np
 
 from nnverify.methods.job import Job
 from nnverify.methods.paper.edges import Queries
+from nnverify.parallel import Workers
 from smc_engine.arrays import Array
 
 Task = Callable[[Queries, int, Any], Array]
@@ -18,6 +19,7 @@ Task = Callable[[Queries, int, Any], Array]
 _FORMAT = 1
 _STORED = np.dtype("<f8")
 _LARGEST_BUNDLE = 4
+_SECONDS_TO_START = 4.0  # a shorter time limit would go on starting other processes
 
 
 class Journal:
@@ -28,7 +30,7 @@ class Journal:
     """
 
     def __init__(self, job: Job) -> None:
-        self._workers = job.workers
+        self._workers = job.workers if job.seconds_left() > _SECONDS_TO_START else Workers(1)
         state = job.resume.state if job.resume else {}
         self._answers: dict[str, str] = {}
         if state.get("format") == _FORMAT:
