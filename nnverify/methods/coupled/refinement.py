@@ -25,6 +25,7 @@ DEFAULT_TOLERANCE = 0.01
 
 _FIRST_CELLS = (200, 2_500, 8_000, 15_000)  # by dimension; the last holds beyond
 _LEAST_GROWTH, _GREATEST_GROWTH = 1.5, 16.0
+_SLOW_PACE = 4e-9  # seconds for a unit of work, on a busy machine
 
 
 def run(job: Job) -> Iterator[Result]:
@@ -65,7 +66,7 @@ class _Refinement:
         if job.resume is not None and job.resume.bounds:
             self.result, self.quality = job.resume, quality_of(job.resume)
         self.model: Abstraction | None = None
-        self.pace = 1e-9  # seconds for a unit of work
+        self.pace = _SLOW_PACE
 
     def advance(self) -> Stop | None:
         """Sweep one more grid, or say why not."""
@@ -80,8 +81,9 @@ class _Refinement:
                 raise _too_many_cells(self.job)
             return refusal
         bounds = sweep(model)
-        if self.quality:  # the first grid's time may include compiling
-            self.pace = (time.perf_counter() - started) / model.work
+        pace = (time.perf_counter() - started) / model.work
+        # The first grid's time may include compiling.
+        self.pace = pace if self.quality else min(pace, _SLOW_PACE)
         self._adopt(bounds, self.result.state["work"] + model.work)
         return None
 
