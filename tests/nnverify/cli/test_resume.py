@@ -6,7 +6,6 @@ import signal
 import subprocess
 import sys
 import time
-from dataclasses import replace
 
 import pytest
 
@@ -87,9 +86,9 @@ def test_a_finished_run_is_reused_until_its_inputs_change(command, caplog):
 
 
 def test_a_new_run_keeps_the_old_result_until_it_has_bounds(command, monkeypatch):
-    def stopped(job):
+    def stopped(job, improve=api.improve):
         if job.settings.horizon == 3:
-            yield replace(nv.verify(job.problem, horizon=3, cells=4), finished=False)
+            yield next(improve(job))
             raise SystemExit("killed")
         raise KeyboardInterrupt
 
