@@ -65,12 +65,16 @@ class ImageTask(NamedTuple):
     cells: Indices
 
 
+def multiplications_a_cell(problem: Problem) -> float:
+    """Estimate the cost of one cell's image, if an eighth of the ReLUs are unstable on it."""
+    network = problem.saturated_controller
+    forms = 1 + problem.dimension + sum(map(len, network.biases)) / 8
+    return forms * sum(weight.size for weight in network.weights)
+
+
 def image_tasks(problem: Problem, grid: Grid, wanted: Mask) -> Iterator[ImageTask]:
     """Split the work on the `wanted` cells into short tasks for `compute_images`."""
-    network = problem.saturated_controller
-    forms = 1 + grid.dimension + sum(map(len, network.biases)) / 8
-    multiplications = forms * sum(weight.size for weight in network.weights)
-    length = int(np.clip(_TASK_MULTIPLICATIONS / multiplications, 1, _TASK_CELLS))
+    length = int(np.clip(_TASK_MULTIPLICATIONS / multiplications_a_cell(problem), 1, _TASK_CELLS))
     # The reading jumps at a face's border, so a cell that only touches a face meets it.
     closed = np.ones(grid.dimension, dtype=bool)
     for face in problem.faces:

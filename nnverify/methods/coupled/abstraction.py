@@ -20,6 +20,8 @@ _NODE_BYTES = 36  # three fields, and the workers' scratch
 _MASS_BYTES = 24  # a mass, a moment, and scratch
 _EXACT_HORIZONS = 12
 
+WORK_A_MULTIPLICATION = 0.25
+
 
 @dataclass(frozen=True, eq=False)
 class Abstraction:
@@ -79,16 +81,22 @@ class Abstraction:
                 return lattice
             nodes *= 0.8
 
-    @cached_property
+    @property
     def work(self) -> float:
         """Estimate the cost of the images and the sweep, in about nanoseconds of one core."""
+        images = WORK_A_MULTIPLICATION * self.images.work
+        return images + 300 * self.grid.dimension * len(self.images.cells) + self.sweep_work
+
+    @cached_property
+    def sweep_work(self) -> float:
+        """The part of `work` that is still to be done."""
         lattice, covers = self._first_lattice()
         n, patches = self.grid.dimension, len(covers.sizes)
         fitting = 150 * n * patches + 3 * covers.sizes.sum()
-        step = 3e5 + fitting + 0.25 * lattice.multiplications + (25 + 4 * n) * lattice.size
+        averaging = WORK_A_MULTIPLICATION * lattice.multiplications + (25 + 4 * n) * lattice.size
         laying = len(self.frame.deviations) * 100 * (sum(lattice.entries) + n * patches)
         steps = count_steps(self.frame, self.job.settings.horizon)
-        return float(0.25 * self.images.work + 300 * n * patches + laying + steps * step)
+        return float(laying + steps * (3e5 + fitting + averaging))
 
     @property
     def memory(self) -> float:

@@ -3,15 +3,18 @@
 import math
 from typing import NamedTuple
 
-from nnverify.methods.coupled.abstraction import Abstraction, bytes_per_cell
+from nnverify.methods.coupled.abstraction import WORK_A_MULTIPLICATION, Abstraction, bytes_per_cell
 from nnverify.methods.job import Job
 from nnverify.model.result import Result
+from nnverify.step.images import multiplications_a_cell
 
 # Work is counted, not timed, so that a run stops at the same point on every machine.
 _WORK = (4e9, 6e9, 12e9, 20e9)  # by dimension; the last holds beyond
 _WORK_FOR_A_TOLERANCE = 10  # times as much
 _OVERDRAFT = 2  # a grid whose images are known is swept even if it costs so many times too much
 _TIME_TO_PLAN_FOR = 0.7  # of what is left, since a sweep that is cut short is lost
+_FIRST_SHARE = 1 / 16  # of the work and the memory: most is left for finer grids
+_FIRST_IMAGES = 8  # times the work: their estimate is high, and coarser ones would say little
 
 
 class Stop(NamedTuple):
@@ -23,6 +26,7 @@ class Stop(NamedTuple):
 MET = Stop("the bounds meet the tolerance", "give a smaller tolerance")
 FIXED = Stop("the fixed grid is done", "ask for more cells, or leave the grid to the method")
 TIME = Stop("the time limit was reached", "raise the time limit", finished=False)
+PLANNED_TIME = TIME._replace(reason="a finer grid would exceed the time limit")
 MEMORY = Stop("a finer grid would exceed the memory limit", "raise the memory limit")
 MACHINE = Stop("the machine ran out of memory", "free some memory", finished=False)
 WORK = Stop(
@@ -56,11 +60,22 @@ class Budget(NamedTuple):
         total *= 1 if settings.tolerance is None else _WORK_FOR_A_TOLERANCE
         return max(total - self.result.state["work"], 0.0)
 
+    def first_cells(self, steps: int, pace: float) -> float:
+        """Return the most cells for a first sweep of so many `steps`, at `pace` (see `growth`)."""
+        problem, in_time = self.job.problem, max(self.job.seconds_left(), 0.0) / pace
+        a_sweep = 500 * problem.dimension * steps  # this and the next for one cell
+        an_image = WORK_A_MULTIPLICATION * multiplications_a_cell(problem)
+        return min(
+            _FIRST_SHARE * self.cells,
+            _FIRST_SHARE * min(self.work, in_time) / a_sweep,
+            min(_FIRST_IMAGES * self.work, in_time) / an_image,
+        )
+
     def refusal(self, model: Abstraction) -> Stop | None:
         """Say why `model` cannot be swept, if it cannot."""
         if model.memory > self.memory:
             return MEMORY
-        return WORK if model.work > _OVERDRAFT * self.work else None
+        return WORK if model.sweep_work > _OVERDRAFT * self.work else None
 
     def growth(self, model: Abstraction, pace: float) -> tuple[float, Stop]:
         """Return the greatest factor on the cells of `model`, and the limit that sets it.
@@ -73,5 +88,5 @@ class Budget(NamedTuple):
         return min(
             (0.9 * self.memory / model.memory, MEMORY),
             ((self.work / model.work) ** power, WORK),
-            ((seconds / (pace * model.work)) ** power, TIME),
+            ((seconds / (pace * model.work)) ** power, PLANNED_TIME),
         )

@@ -103,10 +103,8 @@ class _Refinement:
             if settings.cells**n > left.cells:
                 raise _too_many_cells(self.job)
             return self.frame.uniform_grid(settings.cells)
-        # A cell's step costs about 500 n units of work. Leave most of the budget for finer grids.
-        by_work = left.work / (500 * n * count_steps(self.frame, settings.horizon)) / 16
-        cells = min(_FIRST_CELLS[:n][-1], left.cells / 16, by_work)
-        grid = mesh.first_grid(self.frame, self.lines, cells)
+        affordable = left.first_cells(count_steps(self.frame, settings.horizon), self.pace)
+        grid = mesh.first_grid(self.frame, self.lines, min(_FIRST_CELLS[:n][-1], affordable))
         return grid if grid.size <= left.cells else budget.MEMORY
 
     def _next_grid(self, left: Budget, quality: Quality) -> Grid | Stop:
@@ -120,7 +118,7 @@ class _Refinement:
         self.model = self.model or abstract(self.job, self.frame, grid)
         affordable, limit = left.growth(self.model, self.pace)
         # Bounds that say nothing are not mended by cells that are not even half as wide.
-        hopeless = quality.gap > 0.99 and limit is not budget.TIME
+        hopeless = quality.gap > 0.99 and limit is not budget.PLANNED_TIME
         if affordable < (2.0**grid.dimension if hopeless else _LEAST_GROWTH):
             return limit
         losses = blame(self.model, bounds, quality, self.tolerance)

@@ -97,6 +97,32 @@ def test_a_spent_time_limit_leaves_the_last_whole_grid(monkeypatch):
     assert same_bounds(last, first)
 
 
+def test_the_first_grid_is_planned_to_fit_the_time_limit(monkeypatch):
+    sizes = []
+    for seconds in (1e9, 0.05):
+        monkeypatch.setattr(Job, "seconds_left", lambda job, left=seconds: left)
+        sizes.append(next(run(Job(WALK, Settings(WALK.horizon, time_limit=seconds)))).cells)
+    assert 0 < sizes[1] < sizes[0] / 4
+
+
+def test_a_stop_ahead_of_the_time_limit_does_not_claim_that_it_was_reached(monkeypatch):
+    monkeypatch.setattr(Job, "seconds_left", lambda job: 1e-9)
+    result = nv.verify(WALK, time_limit=1, workers=1)
+    assert result.bounds
+    assert (result.stopped, result.finished) == (budget.PLANNED_TIME.reason, False)
+
+
+@pytest.mark.parametrize("width", [64, 256])
+def test_a_network_that_outweighs_the_budget_gets_bounds_at_a_bounded_cost(monkeypatch, width):
+    monkeypatch.setattr(budget, "_WORK", (3e7,))
+    random, widths = np.random.default_rng(0), [2, width, width, width, 2]
+    weights = [random.normal(size=(m, n)) / n**0.5 for n, m in itertools.pairwise(widths)]
+    controller = nv.Network(weights, [np.zeros(m) for m in widths[1:]])
+    result = nv.verify(replace(WALK, controller=controller, horizon=1), workers=1)
+    assert result.bounds
+    assert result.state["work"] < 30 * 3e7
+
+
 def test_no_time_at_all_gives_the_trivial_bounds():
     result = nv.verify(WALK, time_limit=0)
     assert [bound[0] for bound in result.interval([[0, 0]])] == [0, 1]
