@@ -37,7 +37,7 @@ def rims_for(job: Job, frame: Frame, grid: Grid) -> Rims:
     # the rims' widths times that is ample for the rounding of their edges.
     spacings = np.array([np.diff(grid.edges[axis]).min() for axis in axes])
     mass = float(4 * width * (0.4 / frame.deviations[:, axes].min(axis=0) + 1 / spacings).sum())
-    if mass * job.problem.horizon > _RIM_MASS_SHARE * job.problem.threshold:
+    if mass * job.settings.horizon > _RIM_MASS_SHARE * job.problem.threshold:
         return Rims(widths, 0.0)
     widths[axes] = width
     return Rims(widths, mass)

@@ -156,3 +156,13 @@ def test_many_dimensions_get_a_coarse_grid(monkeypatch):
 def test_a_grid_that_is_too_large_is_refused(dimension, cells, cause):
     with pytest.raises(nv.InputError, match=f"cells: .*{cause}"):
         imc(random_walk(dimension), cells=cells)
+
+
+def test_the_bounds_depend_on_the_horizon_asked_and_not_on_the_problems_own():
+    problem = random_walk(sensor=nv.Lidar(rays=4), noise=nv.Noise(std=0.3), threshold=1e-3)
+    short, long = (
+        nv.verify(replace(problem, horizon=own), "imc", horizon=2, cells=8, workers=1)
+        for own in (2, 1_000)
+    )
+    assert short.bounds[0].grid.shape == long.bounds[0].grid.shape == (24, 24)
+    assert short.upper([[0.5, 0.5]]) == long.upper([[0.5, 0.5]])
