@@ -54,9 +54,10 @@ def witness_hyperplane(queries: Queries, cell: int, target: int) -> Array:
     witness, points = edges[step].witness, _sample(polytope)
     if witness is None or not len(points):
         return _NO_CUT
-    control = problem.control_network(problem.faces[face])(witness)
-    motion = problem.A @ witness + problem.B @ control + problem.c - witness
-    if not motion.any():
+    with np.errstate(over="ignore", invalid="ignore"):
+        control = problem.control_network(problem.faces[face])(witness)
+        motion = problem.A @ witness + problem.B @ control + problem.c - witness
+    if not motion.any() or not np.isfinite(motion).all():
         return _NO_CUT
     normal, best, chosen = motion / np.abs(motion).max(), 0.0, None
     for share, offset in zip(_SLIDES, np.quantile(points @ normal, _SLIDES), strict=True):

@@ -183,3 +183,13 @@ def test_the_time_limit_leaves_valid_bounds(every_result, rows):
 def test_a_grid_that_cannot_fit_is_refused():
     with pytest.raises(nv.InputError, match=r"cells: .*memory limit"):
         paper(random_walk(8), cells=10)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("method", ["paper", "imc", "coupled"])
+def test_a_network_that_overflows_gives_loose_bounds(method):
+    steep = nv.Network([1e14 * np.array([[1, -1], [-1, 0.5]])] * 30, [np.ones(2)] * 30)
+    problem = random_walk(controller=steep, limits=[[-1, 1]] * 2, horizon=2)
+    result = nv.verify(problem, method, cells=2, workers=1)
+    # In real arithmetic the control at (3.9, 0) saturates at (1, -1).
+    assert result.upper([[3.9, 0]], 1)[0] >= ndtr(0.9)
