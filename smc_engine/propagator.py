@@ -18,20 +18,22 @@ Check = Callable[[Sequence[int]], Verdict | Hint | None]
 
 
 class Propagator:
-    """Mirrors the SAT solver's trail, and turns a theory's verdicts into clauses and decisions."""
+    """Mirrors the SAT solver's trail, and turns a theory's verdicts into clauses and decisions.
+
+    The solver's reference to it is hidden from the garbage collector. So between runs it holds
+    nothing that could lead back to the solver, or neither would ever be freed.
+    """
 
     is_lazy = False
 
-    def __init__(self, theory: Theory, reduce: Reduction) -> None:
-        self._theory = theory
+    def __init__(self, reduce: Reduction) -> None:
         self._reduce = reduce
-        self._partial = type(theory).check_partial is not Theory.check_partial
+        self._partial = False
         self._observed = 0  # how many of the theory's variables the solver reports
         self._variables: set[int] = set()
         self._trail: dict[int, None] = {}  # an ordered set of the theory's true literals
         self._levels: list[int] = []
         self._late_units: list[int] = []  # fixed above level 0: they outlive backtracking
-        self.observe: Callable[[int], None] | None = None  # set while a run lasts
         self.begin(0, 0.0)
 
     def begin(self, switch: int, deadline: float) -> None:
@@ -49,18 +51,35 @@ class Propagator:
         self._modelled: frozenset[int] = frozenset()  # literals known to hold in self.model
         self._changed = True
 
-    def await_assumptions(self, assumptions: Sequence[int]) -> None:
-        """Spare the theory the assignments in which some assumptions are still to come."""
+    def connect(
+        self, theory: Theory, observe: Callable[[int], None], assumptions: Sequence[int]
+    ) -> None:
+        """Consult `theory` until `end`. `observe` makes the solver report a variable."""
+        self._theory, self._observe = theory, observe
+        self._partial = type(theory).check_partial is not Theory.check_partial
+        observe(self._switch)
+        self._observe_new_variables()
+        # The theory is spared the assignments in which some assumptions are still to come.
         self._awaited = [literal for literal in assumptions if abs(literal) in self._variables]
 
-    def observe_new_variables(self) -> None:
+    def end(self) -> Model | None:
+        """Let go of the theory. Gives its model unless the run was stopped, or raises the error."""
+        model, error = self.model, self.error
+        del self._theory, self._observe
+        self.model = self.error = None
+        self._partial = False
+        if error is not None:
+            raise error
+        return None if self.stopped else model
+
+    def _observe_new_variables(self) -> None:
         """Ask the solver to report the variables that the theory has gained."""
         variables = self._theory.variables
-        while self.observe and self._observed < len(variables):
+        while self._observed < len(variables):
             variable = int(variables[self._observed])
             self._observed += 1
             self._variables.add(variable)
-            self.observe(variable)
+            self._observe(variable)
 
     def stop(self, reason: str) -> None:
         """End the run at the next callback. Safe in a signal handler and from another thread."""
@@ -148,7 +167,7 @@ class Propagator:
             return
         try:
             self._act(self._ask(check, literals), check, literals)
-            self.observe_new_variables()
+            self._observe_new_variables()
         except BaseException as error:  # CaDiCaL would swallow it; Search.solve raises it
             self.error = error
             self.stop("the theory failed")
@@ -169,14 +188,14 @@ class Propagator:
         self._modelled = frozenset()
         self._hints = []
         if isinstance(verdict, Hint):
-            self.observe_new_variables()
+            self._observe_new_variables()
             self._hints = self._known([verdict.literal])
         elif isinstance(verdict, Conflict):
             self._learn(verdict, check, literals)
         elif isinstance(verdict, Model):
             self.model = verdict
             if len(verdict.literals):
-                self.observe_new_variables()
+                self._observe_new_variables()
                 self._hints = self._known(verdict.literals)[::-1]
                 undecided = (hint for hint in self._hints if -hint not in self._trail)
                 self._modelled = frozenset((*literals, *undecided))

@@ -17,7 +17,7 @@ from pysat.solvers import Cadical195
 from smc_engine.conflicts import reduction
 from smc_engine.outcome import Outcome, Status
 from smc_engine.propagator import Propagator
-from smc_engine.theory import Theory
+from smc_engine.theory import Model, Theory
 
 # A variable that was eliminated or substituted could not be given to the theory later; the
 # other techniques assign literals out of order or behind the propagator's back.
@@ -34,18 +34,18 @@ class Search:
     """
 
     def __init__(self, conflicts: str = "iis", *, restarts: bool = True) -> None:
-        self._reduce = reduction(conflicts)
+        self._propagator = Propagator(reduction(conflicts))
         self._solver = Cadical195()
         self._solver.configure(_OPTIONS if restarts else _OPTIONS | _DEPTH_FIRST)
-        self._propagator: Propagator | None = None
+        self._theory: Theory | None = None
         self._variables = 0
         self._last_switch = 0
         self._decisions = 0
 
     def attach(self, theory: Theory) -> None:
         """Set the theory, once, before the first solve."""
-        assert self._propagator is None, "a search has one theory"
-        self._propagator = Propagator(theory, self._reduce)
+        assert self._theory is None, "a search has one theory"
+        self._theory = theory
         self._solver.connect_propagator(self._propagator)
 
     def new_variable(self) -> int:
@@ -60,12 +60,11 @@ class Search:
     def close(self) -> None:
         """Free the solver and the theory now, rather than when the garbage collector can."""
         self._solver.delete()
-        self._propagator = None
+        self._theory = None
 
     def interrupt(self) -> None:
         """Make the running solve answer unknown. For other threads, which Ctrl-C cannot reach."""
-        if self._propagator is not None:
-            self._propagator.stop("interrupted")
+        self._propagator.stop("interrupted")
 
     def solve(self, assumptions: Sequence[int] = (), deadline: float = math.inf) -> Outcome:
         """Decide the clauses and the theory under the assumptions.
@@ -73,49 +72,43 @@ class Search:
         `deadline` is a reading of `time.perf_counter`. The search remains usable after an
         unknown, a `TheoryError` or a `KeyboardInterrupt`.
         """
-        propagator = self._propagator
-        assert propagator is not None, "attach a theory first"
         if self._last_switch:
             self._solver.add_clause([-self._last_switch])
         switch = self._last_switch = self.new_variable()
         literals = [switch, *map(int, assumptions)]
-        propagator.begin(switch, deadline)
-        satisfiable = self._run(propagator, literals)
-        if propagator.error is not None:
-            raise propagator.error
+        satisfiable, model = self._run(literals, deadline)
 
-        statistics = propagator.statistics
+        statistics = self._propagator.statistics
         decisions = self._solver.accum_stats()["decisions"]
         statistics.decisions, self._decisions = decisions - self._decisions, decisions
         if not satisfiable:
             core = pysolvers.cadical195_core(self._solver.cadical, literals) or ()
             if switch not in core:
                 return Outcome(Status.UNSAT, statistics, core=tuple(core))
-        elif propagator.model is not None and not propagator.stopped:
+        elif model is not None:
             true = frozenset(pysolvers.cadical195_model(self._solver.cadical))
-            return Outcome(Status.SAT, statistics, propagator.model.value, true)
-        return Outcome(Status.UNKNOWN, statistics, reason=propagator.reason)
+            return Outcome(Status.SAT, statistics, model.value, true)
+        return Outcome(Status.UNKNOWN, statistics, reason=self._propagator.reason)
 
-    def _run(self, propagator: Propagator, assumptions: list[int]) -> bool:
+    def _run(self, assumptions: list[int], deadline: float) -> tuple[bool, Model | None]:
         """Call CaDiCaL, and hold back Ctrl-C until it has returned."""
-        handler = None
+        assert self._theory is not None, "attach a theory first"
+        propagator, handler = self._propagator, None
         if threading.current_thread() is threading.main_thread():
             handler = signal.getsignal(signal.SIGINT)
 
-        if callable(handler):
-            signal.signal(signal.SIGINT, _HeldInterrupt(handler, propagator))
-        propagator.observe = self._solver.observe
+        propagator.begin(assumptions[0], deadline)
         try:
-            self._solver.observe(assumptions[0])
-            propagator.observe_new_variables()
-            propagator.await_assumptions(assumptions)
+            if callable(handler):
+                signal.signal(signal.SIGINT, _HeldInterrupt(handler, propagator))
+            propagator.connect(self._theory, self._solver.observe, assumptions)
             # Cadical195.solve would install a C handler that jumps out of a running callback
             # and aborts the process. The last argument declines it.
-            return bool(pysolvers.cadical195_solve(self._solver.cadical, assumptions, 0))
+            satisfiable = pysolvers.cadical195_solve(self._solver.cadical, assumptions, 0)
         finally:
-            propagator.observe = None  # the solver and its propagator must not form a cycle
             if callable(handler):
                 signal.signal(signal.SIGINT, handler)
+        return bool(satisfiable), propagator.end()
 
 
 class _HeldInterrupt:
