@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Sequence
 
+from smc_engine.outcome import watch_clock
 from smc_engine.search import Search
 
 TRUE = 1
@@ -11,14 +13,19 @@ FALSE = -TRUE
 
 
 class Circuit:
-    """Numbers the Boolean variables. Constants are folded, and equal gates are one gate."""
+    """Numbers the Boolean variables. Constants are folded, and equal gates are one gate.
 
-    def __init__(self) -> None:
+    Building or encoding it after `deadline` raises OutOfTime: a short text can be a huge circuit.
+    """
+
+    def __init__(self, deadline: float = math.inf) -> None:
+        self.deadline = deadline
         self._size = TRUE
         self._gates: dict[tuple[int, ...], int] = {(): TRUE}
         self.inputs: dict[int, tuple[int, ...]] = {TRUE: ()}
 
     def fresh(self) -> int:
+        watch_clock(self.deadline)
         self._size += 1
         return self._size
 
@@ -82,6 +89,7 @@ class Encoding:
         """A literal of the search that implies what `literal` means."""
         waiting = [literal]
         while waiting:
+            watch_clock(self._circuit.deadline)
             current = waiting.pop()
             if current in self._encoded:
                 continue

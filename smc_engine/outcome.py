@@ -14,6 +14,10 @@ from smc_engine.errors import InputError
 TIME_LIMIT = "the time limit ran out"
 
 
+class OutOfTime(Exception):
+    """Leaves long work whose deadline has passed. It never reaches the user."""
+
+
 class Status(StrEnum):
     """The three answers to a query."""
 
@@ -66,4 +70,10 @@ def deadline_after(time_limit: float | None) -> float:
         return math.inf
     if isinstance(time_limit, bool) or not isinstance(time_limit, Real) or not time_limit >= 0:
         raise InputError(f"time_limit: expected a number of seconds, not {time_limit!r}")
-    return time.perf_counter() + time_limit
+    return time.perf_counter() + float(time_limit)
+
+
+def watch_clock(deadline: float) -> None:
+    """Raise OutOfTime once the deadline has passed."""
+    if time.perf_counter() >= deadline:
+        raise OutOfTime

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -44,8 +45,8 @@ def combine(parts: Iterable[tuple[mpq, Linear]]) -> Linear:
 class Arithmetic(Circuit):
     """A circuit whose leaves may be bounds on linear forms."""
 
-    def __init__(self) -> None:
-        super().__init__()
+    def __init__(self, deadline: float = math.inf) -> None:
+        super().__init__(deadline)
         self.bounds: dict[int, Bound] = {}
         self.definitions: dict[int, int] = {}  # The variable of an `ite` -> what defines it.
         self._literals: dict[Bound, int] = {}

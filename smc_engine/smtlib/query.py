@@ -9,6 +9,7 @@ from gmpy2 import mpq
 
 from smc_engine.circuit import FALSE, TRUE, Encoding
 from smc_engine.cores import minimal_core
+from smc_engine.outcome import TIME_LIMIT, Outcome, OutOfTime, Status
 from smc_engine.search import Search
 from smc_engine.smtlib.arithmetic import Arithmetic, constant
 from smc_engine.smtlib.operators import Value
@@ -23,7 +24,16 @@ class Query:
     ) -> None:
         self._deadline = deadline
         self._search = Search("support")  # A row of the tableau is irreducible already.
-        self._encoding = encoding = Encoding(circuit, self._search)
+        self._encoding = Encoding(circuit, self._search)
+        try:
+            self.outcome = self._decide(circuit, required, assumed)
+        except OutOfTime:
+            self.outcome = Outcome(Status.UNKNOWN, reason=TIME_LIMIT)
+
+    def _decide(
+        self, circuit: Arithmetic, required: Sequence[int], assumed: Sequence[int]
+    ) -> Outcome:
+        encoding = self._encoding
         for literal in required:
             encoding.require(literal)
         self._assumed = {encoding.encode(literal): literal for literal in assumed}
@@ -31,7 +41,7 @@ class Query:
         for clause in theory.orderings():
             self._search.add_clause(clause)
         self._search.attach(theory)
-        self.outcome = self._search.solve(list(self._assumed), deadline)
+        return self._search.solve(list(self._assumed), self._deadline)
 
     def _theory(self, circuit: Arithmetic) -> RationalTheory:
         encoding, bounds = self._encoding, {}

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from time import perf_counter
 from typing import NamedTuple
 
 from smc_engine.circuit import TRUE
 from smc_engine.errors import InputError
-from smc_engine.outcome import TIME_LIMIT, Status, deadline_after
+from smc_engine.outcome import TIME_LIMIT, OutOfTime, Status, deadline_after, watch_clock
 from smc_engine.sexpr import Group, Node, Token, parse
 from smc_engine.smtlib.arithmetic import Arithmetic
 from smc_engine.smtlib.operators import Value, sort_of
@@ -53,12 +54,14 @@ class _Statement(NamedTuple):
 
 
 class _Script:
+    _status: Status | None  # Of the last `check-sat`, while nothing has changed since.
+
     def __init__(self, deadline: float) -> None:
         self._deadline = deadline
         self._reset()
 
     def execute(self, command: Group) -> str | None:
-        if command.head not in _COMMANDS:
+        if command.head is None or command.head not in _COMMANDS:
             raise command.error(f"unsupported command {command.head}")
         self._command = command
         handler, counts = _COMMANDS[command.head]
@@ -67,9 +70,24 @@ class _Script:
             wanted = " or ".join(map(str, counts))
             raise command.error(f"{command.head} needs {wanted} argument(s), not {len(arguments)}")
         try:
-            return handler(self, *arguments) or ("success" if self._print_success else None)
+            if command.head.startswith(("assert", "check-", "declare-", "define-")):
+                watch_clock(self._deadline)  # Once one of these is dropped, all later ones are.
+            response = handler(self, *arguments)
+        except OutOfTime:
+            response = self._give_up(command.head)
         except _Unavailable as missing:
-            return '(error "{}")'.format(str(command.error(str(missing))).replace('"', '""'))
+            response = self._complaint(str(missing))
+        return response or ("success" if self._print_success else None)
+
+    def _give_up(self, head: str) -> str | None:
+        """The response to a command that the time limit has cut off."""
+        if head.startswith("get-"):
+            return self._complaint(TIME_LIMIT)
+        self._status = Status.UNKNOWN if head.startswith("check-") else None
+        return self._status and str(self._status)
+
+    def _complaint(self, cause: str) -> str:
+        return '(error "{}")'.format(str(self._command.error(cause)).replace('"', '""'))
 
     # Settings.
 
@@ -78,11 +96,11 @@ class _Script:
         self._reset_assertions()
 
     def _reset_assertions(self) -> None:
-        self._circuit = Arithmetic()
+        self._circuit = Arithmetic(self._deadline)
         self._terms = Terms(self._circuit)
         self._statements: list[_Statement] = []
         self._levels: list[tuple[int, int]] = []  # The counts of statements and of symbols.
-        self._status: Status | None = None
+        self._status = None
 
     def _set_logic(self, logic: Node) -> None:
         if symbol(logic) != "QF_LRA":
@@ -97,13 +115,16 @@ class _Script:
     def _ignore(self, *_: Node) -> None:
         pass
 
+    def _unsupported(self, *_: Node) -> str:
+        return "unsupported"
+
     def _echo(self, text: Node) -> str:
         return str(text)
 
     def _get_info(self, key: Node) -> str:
         if str(key) == ":reason-unknown":
             self._expect(Status.UNKNOWN, "reason")
-            timed_out = self._query.outcome.reason == TIME_LIMIT
+            timed_out = perf_counter() >= self._deadline
             return f"({key} {'timeout' if timed_out else 'incomplete'})"
         return (
             f"({key} {_CONSTANT_INFO[str(key)]})" if str(key) in _CONSTANT_INFO else "unsupported"
@@ -201,6 +222,8 @@ class _Script:
         return "\n".join(["(", *lines, ")"])
 
     def _get_value(self, terms: Node) -> str:
+        if self._status is not Status.SAT:
+            watch_clock(self._deadline)  # The terms' declarations may have been dropped.
         for term in items(terms):
             self._terms.value(term)  # With constants in it, a non-linear term would pass.
         self._expect(Status.SAT, "model")
@@ -229,7 +252,7 @@ def _spell(value: Value) -> str:
 
 
 # Each command's handler, and the numbers of arguments that it takes.
-_COMMANDS: dict[str | None, tuple[Callable[..., str | None], tuple[int, ...]]] = {
+_COMMANDS: dict[str, tuple[Callable[..., str | None], tuple[int, ...]]] = {
     "assert": (_Script._assert, (1,)),
     "check-sat": (_Script._check_sat, (0,)),
     "check-sat-assuming": (_Script._check_sat, (1,)),
@@ -239,8 +262,12 @@ _COMMANDS: dict[str | None, tuple[Callable[..., str | None], tuple[int, ...]]] =
     "define-fun": (_Script._define_fun, (4,)),
     "echo": (_Script._echo, (1,)),
     "exit": (_Script._ignore, (0,)),
+    "get-assertions": (_Script._unsupported, (0,)),
+    "get-assignment": (_Script._unsupported, (0,)),
     "get-info": (_Script._get_info, (1,)),
     "get-model": (_Script._get_model, (0,)),
+    "get-option": (_Script._unsupported, (1,)),
+    "get-proof": (_Script._unsupported, (0,)),
     "get-unsat-assumptions": (_Script._get_unsat_assumptions, (0,)),
     "get-unsat-core": (_Script._get_unsat_core, (0,)),
     "get-value": (_Script._get_value, (1,)),

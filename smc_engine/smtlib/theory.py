@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import partial
 from itertools import pairwise
-from time import perf_counter
 from typing import NamedTuple
 
 from gmpy2 import mpq
 
-from smc_engine.outcome import TIME_LIMIT
+from smc_engine.outcome import TIME_LIMIT, OutOfTime, watch_clock
 from smc_engine.smtlib.arithmetic import Bound, Form, Linear, combine
 from smc_engine.smtlib.simplex import LOWER, UPPER, Farkas, Simplex
 from smc_engine.theory import Conflict, Model, Theory, TheoryError, Unknown, Verdict
@@ -20,10 +20,6 @@ class _Atom(NamedTuple):
     column: int
     side: int
     bound: Bound  # On the lower side it reads form > limit, or form >= limit.
-
-
-class _OutOfTime(Exception):
-    pass
 
 
 class RationalTheory(Theory):
@@ -37,12 +33,13 @@ class RationalTheory(Theory):
     def __init__(self, bounds: dict[int, Bound], honoured: set[int], deadline: float) -> None:
         self.variables = list(bounds)
         self._bounds = bounds
-        self._deadline = deadline
+        self._watch_clock = partial(watch_clock, deadline)
         self._simplex = Simplex()
         self._reals: dict[int, int] = {}  # A real variable -> its column.
         self._sums: dict[Form, int] = {}
         self._atoms: dict[int, _Atom] = {}
         for variable, bound in bounds.items():
+            self._watch_clock()
             column = self._column(bound.form)
             if variable in honoured:
                 self._atoms[variable] = _Atom(column, UPPER, bound)
@@ -74,7 +71,7 @@ class RationalTheory(Theory):
                 self._gap *= min(self._gap, mpq(1, 10))
                 self._pushed = []
                 self._simplex.keep_bounds(0)
-        except _OutOfTime:
+        except OutOfTime:
             return Unknown(TIME_LIMIT)
         return None
 
@@ -114,7 +111,3 @@ class RationalTheory(Theory):
         if form or any(multiplier <= 0 for _, multiplier in farkas):
             raise TheoryError("the simplex method gave a certificate that fails its check")
         return bool(excess > 0 or (excess == 0 and any(atom.bound.strict for atom, _ in atoms)))
-
-    def _watch_clock(self) -> None:
-        if perf_counter() >= self._deadline:
-            raise _OutOfTime

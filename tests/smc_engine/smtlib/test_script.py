@@ -170,3 +170,17 @@ def test_a_corrupted_model_never_gives_sat(monkeypatch):
 
     monkeypatch.setattr(Query, "value", corrupted)
     assert run("(assert (< x y)) (check-sat)") == ["unknown"]
+
+
+def test_the_time_limit_cuts_off_a_huge_term_and_nothing_is_answered_without_it():
+    names = [f"x{i}" for i in range(3000)]  # Millions of pairs.
+    script = "".join(f"(declare-const {name} Real)" for name in names)
+    script += f"(assert (distinct x x {' '.join(names)})) (check-sat) (get-value (x)) (check-sat)"
+    first, value, second = run(script, time_limit=0.3)
+    assert (first, second) == ("unknown", "unknown")
+    assert value.startswith("(error ")
+
+
+def test_a_question_that_is_not_supported_does_not_stop_the_script():
+    script = "(get-option :verbosity) (check-sat) (get-assignment) (get-proof) (get-assertions)"
+    assert run(script) == ["unsupported", "sat", *["unsupported"] * 3]
