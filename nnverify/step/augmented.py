@@ -13,6 +13,7 @@ from smc_engine.arrays import Array
 _CANCELLATION = 1e-2
 # Covers the relative error of a standard deviation above that share, and of Φ and its inverse.
 _RELATIVE_ERROR = 1e-12
+_REMOTE = 1e300  # An offset beyond this would overflow in the sums that it enters.
 
 
 class AugmentedSet:
@@ -32,7 +33,12 @@ class AugmentedSet:
         self.noisy = deviations > 0
         scales = np.where(self.noisy, deviations, 1.0)
         self.normals: Array = normals / scales[:, None]
-        self.offsets: Array = np.ldexp(target.b, exponents) / scales
+        with np.errstate(over="ignore"):
+            self.offsets: Array = np.ldexp(target.b, exponents) / scales
+        if np.abs(self.offsets).max(initial=0.0) > _REMOTE:  # Either change enlarges the set.
+            kept = self.offsets <= _REMOTE
+            self.noisy, self.normals = self.noisy[kept], self.normals[kept]
+            self.offsets = np.maximum(self.offsets[kept], -_REMOTE)
 
     def facets(self, z: float) -> tuple[Array, Array]:
         """(normals, offsets) of the set at a z below infinity, with z rounded down."""

@@ -19,64 +19,11 @@ from nnverify.step.gaussian_mass import BoxMass, GaussianMass
 from nnverify.step.source import sources
 from smc_engine.arrays import Array
 from smc_engine.network import after_affine
-from smc_engine.outcome import Outcome, deadline_after
+from smc_engine.outcome import Outcome
 from smc_engine.theories.relu.region import Region
 
 _FOLDING_ERROR = 2.0**-44  # Relative: of a face's reading, folded into the first layer.
 _SURE = 8.0  # Φ is still below 1 here in floating point.
-
-
-def solve_mass(
-    problem: Problem,
-    source: Polytope,
-    target: Polytope,
-    q: float,
-    *,
-    step: int,
-    time_limit: float | None,
-    oracle: str,
-    conflicts: str,
-) -> Answer:
-    """Is there a state in `source` that steps into the box `target` with probability q or more?"""
-    query = _Query(problem, _Box.of(target, problem.covariance(step)), oracle, conflicts)
-    deadline = deadline_after(time_limit)
-    parts = sources(problem, source, oracle)
-    return first_witness(query.solve(part.region, q, deadline)[0] for part in parts)
-
-
-def mass_bound(
-    problem: Problem,
-    source: Polytope,
-    target: Polytope,
-    *,
-    precision: float,
-    step: int,
-    time_limit: float | None,
-    oracle: str,
-    conflicts: str,
-) -> float:
-    """An upper bound, within `precision`, on the greatest probability of stepping into `target`.
-
-    A bisection on q, in which a witness raises the lower end to its own probability. Most faces
-    fall to one probe just above the best so far, so the probes start there and stride out.
-    """
-    query = _Query(problem, _Box.of(target, problem.covariance(step)), oracle, conflicts)
-    deadline = deadline_after(time_limit)
-    low = upper = 0.0
-    for part in sources(problem, source, oracle):
-        by_facets = part.bound(target, step, deadline=deadline).probability
-        high, stride = min(query.box.peak(), by_facets), 0.9 * precision
-        while high - low > precision and time.perf_counter() < deadline:
-            probe = min(low + stride, max(low + 0.9 * precision, (low + high) / 2))
-            if not low < probe < high:
-                break
-            outcome, reached = query.solve(part.region, probe, deadline)
-            if outcome.status is smc.Status.UNSAT:
-                high = probe
-            else:  # An unknown counts as sat, which can only loosen the bound.
-                low, stride = max(probe, reached), 4 * stride
-        upper = max(upper, high)
-    return upper
 
 
 @dataclass(frozen=True)
@@ -114,21 +61,51 @@ class _Box:
         return 0.0 if self.null else self.mass.peak()
 
 
-@dataclass(frozen=True)
-class _Query:
-    problem: Problem
-    box: _Box
-    oracle: str
-    conflicts: str
+class MassQuery:
+    """Questions about the probability of stepping into the box `target`, under a step's noise."""
 
-    def solve(self, region: Region, q: float, deadline: float) -> tuple[Outcome, float]:
+    def __init__(
+        self, problem: Problem, target: Polytope, step: int, oracle: str, conflicts: str
+    ) -> None:
+        self._problem, self._target, self._step = problem, target, step
+        self._oracle, self._conflicts = oracle, conflicts
+        self._box = _Box.of(target, problem.covariance(step))
+
+    def solve(self, source: Polytope, q: float, deadline: float) -> Answer:
+        """Is there a state in `source` whose probability is q or more?"""
+        parts = sources(self._problem, source, self._oracle)
+        return first_witness(self._solve(part.region, q, deadline)[0] for part in parts)
+
+    def bound(self, source: Polytope, precision: float, deadline: float) -> float:
+        """An upper bound, within `precision`, on the greatest probability of a state in `source`.
+
+        A bisection on q, in which a witness raises the lower end to its own probability. Most faces
+        fall to one probe just above the best so far, so the probes start there and stride out.
+        """
+        low = upper = 0.0
+        for part in sources(self._problem, source, self._oracle):
+            by_facets = part.bound(self._target, self._step, deadline=deadline).probability
+            high, stride = min(self._box.peak(), by_facets), 0.9 * precision
+            while high - low > precision and time.perf_counter() < deadline:
+                probe = min(low + stride, max(low + 0.9 * precision, (low + high) / 2))
+                if not low < probe < high:
+                    break
+                outcome, reached = self._solve(part.region, probe, deadline)
+                if outcome.status is smc.Status.UNSAT:
+                    high = probe
+                else:  # An unknown counts as sat, which can only loosen the bound.
+                    low, stride = max(probe, reached), 4 * stride
+            upper = max(upper, high)
+        return upper
+
+    def _solve(self, region: Region, q: float, deadline: float) -> tuple[Outcome, float]:
         """The outcome on one part of the source, and the probability of its witness, or 0."""
-        problem, box = self.problem, self.box
+        problem, box = self._problem, self._box
         state, control = cp.Variable(problem.dimension), cp.Variable(problem.B.shape[1])
         mean = problem.A @ state + problem.B @ control + problem.c
         reach = self._reach(region)
         blur = _FOLDING_ERROR * reach
-        solver = smc.Solver(conflicts=self.conflicts, oracle=self.oracle)
+        solver = smc.Solver(conflicts=self._conflicts, oracle=self._oracle)
         network = after_affine(region.network, region.reading[:, 1:], region.reading[:, 0])
         solver.add(smc.maps(network, state, control))
         solver.add(region.A @ state <= region.b, q <= box.peak())
@@ -146,7 +123,7 @@ class _Query:
 
     def _reach(self, region: Region) -> Array:
         """(n,): a bound on the magnitudes of all terms that sum to the mean."""
-        problem, state = self.problem, np.abs(region.box).max(axis=1)
+        problem, state = self._problem, np.abs(region.box).max(axis=1)
         sizes = np.abs(region.reading) @ np.append(1.0, state)
         for weight, bias in zip(region.network.weights, region.network.biases, strict=True):
             sizes = np.abs(weight) @ sizes + np.abs(bias)

@@ -40,12 +40,9 @@ def solve_transition(
         raise InputError(f"q: expected a probability from 0 to 1, got {q!r}")
     deadline = start_clock(time_limit, oracle)
     if theory == "mass":
-        from nnverify.step.mass import solve_mass
+        from nnverify.step.mass import MassQuery
 
-        return solve_mass(
-            problem, source, target, float(q),
-            step=step, time_limit=time_limit, oracle=oracle, conflicts=conflicts,
-        )  # fmt: skip
+        return MassQuery(problem, target, step, oracle, conflicts).solve(source, float(q), deadline)
     augmented, z = AugmentedSet(target, problem.covariance(step)), quantile(float(q))
     parts = sources(problem, source, oracle, conflicts)
     return first_witness(part.solve(augmented, z, deadline) for part in parts)
@@ -73,12 +70,10 @@ def transition_bound(
         raise InputError(f"precision: expected a positive number, got {precision!r}")
     deadline = start_clock(time_limit, oracle)
     if theory == "mass":
-        from nnverify.step.mass import mass_bound
+        from nnverify.step.mass import MassQuery
 
-        return mass_bound(
-            problem, source, target, precision=float(precision),
-            step=step, time_limit=time_limit, oracle=oracle, conflicts=conflicts,
-        )  # fmt: skip
+        query = MassQuery(problem, target, step, oracle, conflicts)
+        return query.bound(source, float(precision), deadline)
 
     def good_enough(z: float) -> float:
         return quantile(min(probability(z) + 0.9 * precision, 1.0))  # the rest is for rounding

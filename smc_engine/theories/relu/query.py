@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
 from smc_engine.arrays import Array
+from smc_engine.certificates import LARGEST
 from smc_engine.network import Network
 from smc_engine.outcome import Outcome, Status, deadline_after
 from smc_engine.search import Search
@@ -16,7 +17,7 @@ from smc_engine.theories.relu.attack import attack
 from smc_engine.theories.relu.branching import FEW_INPUTS
 from smc_engine.theories.relu.region import Region, Rows
 from smc_engine.theories.relu.theory import ReluTheory, holds
-from smc_engine.theory import Hint, Verdict
+from smc_engine.theory import Conflict, Hint, Verdict
 
 # Attacks come after this many hints, and then ever more rarely.
 _PATIENCE = 48
@@ -64,7 +65,11 @@ def compile_kernels(oracle: str = "dense") -> None:
 
 
 class _AttackingTheory(ReluTheory):
-    """Interrupts a long search for an attack now and then, and ends it if one succeeds."""
+    """Interrupts a long search for an attack now and then, and ends it if one succeeds.
+
+    It also sees whether the rows contradict each other. The search relaxes each row by itself, and
+    would find that out only in every affine piece in turn.
+    """
 
     def __init__(self, region: Region, disjuncts: Sequence[Rows], search: Search) -> None:
         super().__init__(region, search.new_variable)
@@ -74,12 +79,26 @@ class _AttackingTheory(ReluTheory):
         self.found: Array | None = None
 
     def check_partial(self, literals: Sequence[int]) -> Verdict | Hint:
+        if self._hints >= _PATIENCE and self._hopeless:
+            return Conflict(())
         verdict = super().check_partial(literals)
         self._hints += isinstance(verdict, Hint)
         if self._hints >= self._next_attack:
             self._next_attack = _BACKING_OFF * self._hints + _PATIENCE
             self._attack()
         return verdict
+
+    @cached_property
+    def _hopeless(self) -> bool:
+        return all(map(self._contradictory, self._disjuncts))
+
+    def _contradictory(self, rows: Rows) -> bool:
+        """Whether the rows are proven to have no solution, whatever the network's output."""
+        sizes = self._region.magnitudes()[1:]
+        if len(rows.r) < 2 or not sizes.max() <= LARGEST:
+            return False
+        idle = Network([np.zeros((1, len(sizes)))], [np.zeros(1)])
+        return Region(idle, np.hstack(rows[:2]), rows.r, box=np.outer(sizes, [-1, 1])).empty
 
     def _attack(self) -> None:
         region, rng = self._region, np.random.default_rng(self._hints)

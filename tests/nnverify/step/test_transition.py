@@ -233,3 +233,25 @@ def test_a_bad_argument_is_refused_by_name(shifting, field, value):
     if field != "q":
         with pytest.raises(nv.InputError, match=f"^{field}"):
             nv.transition_bound(**arguments)
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_largest_floats_as_sides_of_a_target(shifting):
+    problem, most = replace(shifting, noise=nv.Noise(std=0.1)), np.finfo(float).max
+    half, far = box([[2, most], [-most, most]]), box([[most / 2, most], [0, 1]])
+    assert 0.5 <= nv.transition_bound(problem, UNIT, half) <= 0.501
+    assert nv.solve_transition(problem, UNIT, half, 0.4).status == "sat"
+    assert nv.solve_transition(problem, UNIT, far, 1e-300).status == "unsat"
+
+
+@pytest.mark.parametrize("conflicts", ["support", "iis", "prefix", "trivial"])
+def test_an_empty_augmented_set_is_seen_without_visiting_every_piece(cases, conflicts):
+    problem = nv.load_problem(cases / "hover-4d.toml")
+    source = box([[-2, 0], [-1, 1], [0, 2], [-1, 1]])
+    slab = box([[-2, 0], [-2, 2], [0.9, 1.1], [-2, 2]])  # Its middle is 0.5 deviations deep.
+    below, above = (
+        nv.solve_transition(problem, source, slab, norm.cdf(z), conflicts=conflicts)
+        for z in (0.49, 0.500001)
+    )
+    assert (below.status, above.status) == ("sat", "unsat")
+    assert above.statistics.decisions < 150
