@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +15,8 @@ from smc_engine.network import Network
 from smc_engine.theories.convex.canonical import describe
 
 Operand = Any  # A Formula, a cvxpy constraint, True or False.
+# Iterating over {a: False} would give a, the opposite of what was meant.
+_NOT_LISTS = (str, bytes, Mapping, cp.Expression)
 
 
 class Formula:
@@ -109,7 +111,7 @@ def formulas(operands: Iterable[Operand]) -> Iterator[Formula]:
             yield Convex(operand)
         elif isinstance(operand, bool | np.bool_):
             yield AtLeast(0 if operand else 1, [])
-        elif isinstance(operand, Iterable) and not isinstance(operand, str | cp.Expression):
+        elif np.iterable(operand) and not isinstance(operand, _NOT_LISTS):
             yield from formulas(operand)
         else:
             raise InputError(f"expected a formula or a cvxpy constraint, not {describe(operand)}")

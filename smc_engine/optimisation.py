@@ -34,13 +34,13 @@ class Descent:
         solve: Callable[[Sequence[int]], Outcome],
     ) -> None:
         """`solve` decides the user's query under some more assumptions, and replays a model."""
-        self._theory, self._search = translation.theory, translation.search
+        self._translation, self._theory = translation, translation.theory
         self._objective, self._solve = objective, solve
         self._store = store = translation.theory.store
         self._level = cp.Variable()
         self._epigraph = store.convert(objective <= self._level).system
         store.declare(objective)
-        self._guard = 0  # Switches on the bound under test.
+        self._guard, self._bound = 0, math.inf  # The bound under test, and what switches it on.
         self.value, self.lower = math.inf, -math.inf
 
     def run(self, precision: float) -> Outcome:
@@ -77,7 +77,6 @@ class Descent:
                 claim = self._improve(outcome)
                 stride = 1.0 if claim is Claim.OPTIMAL else 4 * stride
                 continue
-            self._retire_guard()  # The next bound will be looser.
             if outcome.status is Status.UNSAT:
                 self.lower = probe
             else:
@@ -89,16 +88,20 @@ class Descent:
 
     def _under(self, bound: float) -> Outcome:
         """Solve with objective <= bound. What was learned under a looser bound is kept."""
-        self._guard = self._guard or self._search.new_variable()
+        if bound >= self._bound:  # What was learned under a stricter one no longer holds.
+            self._retire_guard()
+        self._bound = bound
         # With no bound yet, the atom still confines the model to the objective's domain.
         constraint = self._objective <= (bound if bound < math.inf else self._level)
-        self._theory.add_atom(self._guard, self._store.convert(constraint))
+        if self._guard:
+            self._theory.add_atom(self._guard, self._store.convert(constraint))
+        else:
+            self._guard = self._translation.passing_atom(constraint)
         return self._solve([self._guard])
 
     def _retire_guard(self) -> None:
         if self._guard:
-            self._search.add_clause([-self._guard])
-            self._theory.add_atom(self._guard, None)
+            self._translation.retire(self._guard)
             self._guard = 0
 
     def _cost(self) -> Array:
@@ -108,6 +111,8 @@ class Descent:
         """A bound from the constraints that always hold, in case the time runs out."""
         if proven := self._store.lower_bound(self._store.active(()), self._cost(), self._epigraph):
             self.lower = proven[0]
+        if self._objective.is_nonneg():
+            self.lower = max(self.lower, 0.0)
 
     def _value(self, outcome: Outcome) -> float:
         self._store.publish(outcome.model)

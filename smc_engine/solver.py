@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from numbers import Real
 
@@ -13,7 +14,7 @@ import numpy as np
 from smc_engine.answer import Answer
 from smc_engine.cores import minimal_core
 from smc_engine.errors import InputError
-from smc_engine.formula import Bool, Operand, all_of, formulas
+from smc_engine.formula import Bool, Convex, Operand, all_of, formulas
 from smc_engine.optimisation import Descent
 from smc_engine.outcome import Outcome, Status, deadline_after
 from smc_engine.plugin import Theory
@@ -55,8 +56,9 @@ class Solver:
 
     def solve(self, *, assuming: Operand = (), time_limit: float | None = None) -> Answer:
         """Look for a model in which the formulas of `assuming` hold too, for this call only."""
-        deadline, names = deadline_after(time_limit), self._assumptions(assuming)
-        return self._answer(self._solve(list(names), deadline), names)
+        deadline = deadline_after(time_limit)
+        with self._passing(assuming) as names:
+            return self._answer(self._solve(list(names), deadline), names)
 
     def models(
         self,
@@ -93,21 +95,39 @@ class Solver:
             raise InputError(f"objective: {describe(objective)} is not convex by the DCP rules")
         if not (isinstance(precision, Real) and 0 < precision < math.inf):
             raise InputError(f"precision: expected a positive number, not {precision!r}")
-        deadline, names = deadline_after(time_limit), self._assumptions(assuming)
-        descent = Descent(
-            self._translation, objective, lambda more: self._solve([*names, *more], deadline)
-        )
-        outcome = descent.run(precision)
-        if outcome.status is Status.SAT:
+        deadline = deadline_after(time_limit)
+        with self._passing(assuming) as names:
+            descent = Descent(
+                self._translation, objective, lambda more: self._solve([*names, *more], deadline)
+            )
+            outcome = descent.run(precision)
+            if outcome.status is not Status.SAT:
+                return self._answer(outcome, names)
             self._theory.replay(outcome.model, outcome.literals)  # Plug-ins see the winner last.
             answer = self._answer(outcome, names)
             return replace(answer, objective=descent.value, lower_bound=descent.lower)
-        return self._answer(outcome, names)
 
     def _assumptions(self, assuming: Operand) -> dict[int, str]:
         """The literals that a query assumes, with the names that a core gives them."""
         names = {literal: name for name, literal in self._named.items()}
         return names | {self._translation.literal(f): str(f) for f in formulas([assuming])}
+
+    @contextmanager
+    def _passing(self, assuming: Operand) -> Iterator[dict[int, str]]:
+        """As `_assumptions`, but bare constraints are then removed: they slow later queries."""
+        translation, names = self._translation, self._assumptions(())
+        passing = []
+        try:
+            for formula in formulas([assuming]):
+                if isinstance(formula, Convex):
+                    passing.append(literal := translation.passing_atom(formula.constraint))
+                else:
+                    literal = translation.literal(formula)
+                names[literal] = str(formula)
+            yield names
+        finally:
+            for literal in passing:
+                translation.retire(literal)
 
     def _solve(self, assumptions: Sequence[int], deadline: float) -> Outcome:
         for guards in self._theory.store.clashes():

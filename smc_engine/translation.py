@@ -47,6 +47,17 @@ class Translation:
         for literal in literals:
             self.search.add_clause([literal])
 
+    def passing_atom(self, constraint: cp.Constraint) -> int:
+        """A literal that implies `constraint`, and that no formula shares."""
+        block, literal = self.theory.store.convert(constraint), self.search.new_variable()
+        self.theory.add_atom(literal, block)
+        return literal
+
+    def retire(self, literal: int) -> None:
+        """Deny a passing atom for good, so that later checks need not look at its constraint."""
+        self.search.add_clause([-literal])
+        self.theory.remove_atom(literal)
+
     def plug_in(self, theory: plugin.Theory) -> None:
         name = type(theory).__name__
         if not all(isinstance(f, Formula) and f.constraint is None for f in theory.atoms):

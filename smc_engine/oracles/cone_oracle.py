@@ -23,6 +23,7 @@ from smc_engine.oracles.cone_system import (
 
 _GOOD, _ACCEPTABLE = 1e-8, 1e-5  # Violations: to stop looking, and to offer a point for replay.
 _SCALING_SWEEPS = 20
+_REMOTE = 1e7  # A row this far from the origin, in its own units, may stand for no bound at all.
 _NEGLIGIBLE = 1e-7  # A multiplier this small, against the largest, is taken for a zero.
 
 ConeSolver = Callable[..., ConeAnswer]
@@ -47,6 +48,8 @@ def decide(system: ConeSystem, width: int, free: Mask) -> Decision:
         return Decision(np.zeros(width))
     if (support := _crossed_bounds(system, width)) is not None:
         return Decision(support=support)
+    if (decision := _without_remote_rows(system, width, free)) is not None:
+        return decision
     nearest, least = None, _ACCEPTABLE
     for point, z in _attempts(system, width):
         # A refutation comes first, so that even a very narrow gap is seen if it can be.
@@ -59,6 +62,20 @@ def decide(system: ConeSystem, width: int, free: Mask) -> Decision:
         if missed <= least:
             nearest, least = point, missed
     return Decision(nearest)
+
+
+def _without_remote_rows(system: ConeSystem, width: int, free: Mask) -> Decision | None:
+    """The decision if rows such as x <= 1e20 play no part in it. They drown a solver's digits."""
+    near = (system.kinds != LINEAR) | (system.h <= _REMOTE * system.scales)
+    if near.all():
+        return None
+    point, support = decide(system.select(near), width, free[near])
+    if support is not None:
+        near[near] = support
+        return Decision(support=near)
+    if point is not None and (system.violations(point)[~near] <= 0).all():
+        return Decision(point)
+    return None
 
 
 def _attempts(system: ConeSystem, width: int) -> Iterator[tuple[Array, Array]]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import signal
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -59,6 +60,9 @@ class ConeAnswer:
 
 _ECOS_CLAIMS = {0: Claim.OPTIMAL, 1: Claim.INFEASIBLE, 2: Claim.UNBOUNDED}
 _ECOS_INTERRUPTED = -4
+# ECOS keeps the handler of Ctrl-C that it displaces in one global. Two solves at once would leave
+# its own installed for good.
+_ONE_AT_A_TIME = threading.Lock()
 _CLARABEL_CLAIMS = {
     "Solved": Claim.OPTIMAL,
     "PrimalInfeasible": Claim.INFEASIBLE,
@@ -100,7 +104,8 @@ def _ecos(c: Array, G: Matrix, h: Array, cones: Cones, A: Matrix, b: Array) -> C
         G, h = G[order].sorted_indices(), h[order]
     sizes = {"l": cones.linear, "q": list(cones.second_order), "e": cones.exponential}
     try:
-        raw = ecos.solve(c, G, h, sizes, A, None if A is None else b, verbose=False)
+        with _ONE_AT_A_TIME:
+            raw = ecos.solve(c, G, h, sizes, A, None if A is None else b, verbose=False)
     except RuntimeError:  # Its set-up failed.
         return ConeAnswer(Claim.FAILED, np.zeros_like(c), np.zeros_like(h), np.zeros_like(b))
     flag = raw["info"]["exitFlag"]

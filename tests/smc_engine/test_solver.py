@@ -1,11 +1,17 @@
+import gc
 import math
 import signal
+import threading
+import time
+import weakref
+from concurrent.futures import ThreadPoolExecutor
 
 import cvxpy as cp
 import numpy as np
 import pytest
 
 import smc_engine as smc
+from smc_engine.optimisation import Descent
 from smc_engine.oracles import cone_oracle, cone_solver
 from tests.support.mixed_problems import random_network
 
@@ -158,6 +164,7 @@ def test_a_minimum_on_the_edge_of_the_domain():
         (lambda s: s.add(cp.Variable(name="n", integer=True) <= 1), "n is integer"),
         (lambda s: s.add(x <= cp.Parameter(name="p", value=1)), "parameter p"),
         (lambda s: s.add(x <= np.nan), "NaN"),
+        (lambda s: s.solve(assuming={smc.Bool("a"): False}), "expected a formula"),
         (lambda s: s.add(x), "expected a formula"),
         (lambda s: s.add(x >= 9, name="low"), "low: this name is taken"),
         (lambda s: s.add(smc.maps(ABS, v, y)), "inputs: the network has 1"),
@@ -245,3 +252,75 @@ def test_ctrl_c_ends_a_long_check_and_leaves_the_solver_usable():
 
 def test_every_public_name_exists():
     assert all(getattr(smc, name).__name__ == name for name in smc.__all__)
+
+
+@pytest.mark.parametrize("far", [1e9, 1e20, 1e300])
+def test_a_huge_bound_matters_only_where_it_binds(far, either_back_end):
+    assert status(x <= far, y >= -far, x + y >= 3, x + y <= 1) == "unsat"
+    assert status(x <= far, x + y >= 3, y <= 1) == "sat"
+    assert status(x <= 1e9, y <= 0, x + y >= 2e9, z <= far) == "unsat"
+
+
+def test_a_constraint_without_entries_is_true():
+    assert status(v[:0] >= 1, v <= 0) == "sat"
+
+
+def test_an_infimum_that_is_never_reached():
+    answer = solver_of(x >= 1).minimize(cp.inv_pos(x))
+    assert 0 == answer.lower_bound < answer.objective <= 1e-5
+
+
+def test_a_looser_bound_on_the_objective_forgets_what_a_stricter_one_taught():
+    solver = solver_of(smc.any_of(x + y >= 2, x + y >= 3), y == 0)
+    descent = Descent(solver._translation, x, lambda more: solver._solve(more, math.inf))
+    statuses = [descent._under(bound).status for bound in (4, 1, 2.5, 2.5, 1.5)]
+    assert statuses == ["sat", "unsat", "sat", "sat", "unsat"]
+
+
+def test_assumed_constraints_do_not_pile_up():
+    solver = solver_of(cp.norm(v) <= 1)
+    for level in np.linspace(0.1, 1.9, 6):
+        assert solver.solve(assuming=v[0] >= level).status == ("sat" if level < 1 else "unsat")
+        assert solver.minimize(v[0], assuming=v[0] >= -level).objective == pytest.approx(
+            max(-level, -1), abs=1e-5
+        )
+    assert len(solver._theory.store.blocks) == len(solver_of(x <= 1)._theory.store.blocks)
+
+
+def test_a_dropped_solver_is_freed_even_after_an_error():
+    class Failing(smc.Theory):
+        def check(self, active):
+            return 1 / 0
+
+    solver, theory = solver_of(smc.maps(ABS, x, y), x >= 1), Failing()
+    assert solver.solve().status == "sat"
+    theory.owner = solver
+    solver.add_theory(theory)
+    with pytest.raises(smc.TheoryError):
+        solver.solve()
+    alive = weakref.ref(theory)
+    del solver, theory
+    gc.collect()
+    assert alive() is None
+
+
+def test_ecos_never_runs_twice_at_once(monkeypatch):
+    """If it did, it would keep Ctrl-C for itself ever after."""
+    ecos = pytest.importorskip("ecos")
+    honest, running, crowds = ecos.solve, set(), []
+
+    def counting(*arguments, **options):
+        running.add(threading.get_ident())
+        raw = honest(*arguments, **options)
+        time.sleep(0.002)
+        crowds.append(len(running))
+        running.remove(threading.get_ident())
+        return raw
+
+    def least(_):
+        return cone_solver.solve_cone([1.0], [[-1.0]], [-2.0], cone_solver.Cones(1)).x[0]
+
+    monkeypatch.setattr(ecos, "solve", counting)
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(least, range(20))) == pytest.approx([2] * 20)
+    assert max(crowds) == 1

@@ -26,7 +26,7 @@ def violation(constraint: cp.Constraint) -> float:
             missed = exponential_miss(*sides)
         else:
             missed = constraint.violation()
-        return _unless_undefined(float(np.max(missed)), constraint)
+        return _unless_undefined(float(np.max(missed, initial=-np.inf)), constraint)
 
 
 def value_of(objective: cp.Expression) -> float:

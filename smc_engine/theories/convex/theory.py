@@ -65,6 +65,11 @@ class ConvexTheory(Theory):
             meaning.guard = (variable,)
             self.store.add(meaning)
 
+    def remove_atom(self, variable: int) -> None:
+        """Forget an atom that is false for good."""
+        if block := self._atoms.pop(variable):
+            self.store.remove(block)
+
     def add_link(self, link: Link) -> None:
         self.add_atom(link.guard)
         self._links.append(link)
