@@ -20,7 +20,6 @@ from nnverify.report.style import BLUE, INK, VERMILION
 
 _GRID = 120  # cells an axis, where something else varies
 _TIME_LIMIT = 20.0
-_WORKERS_TIME_LIMIT = 120.0
 
 
 class Case(NamedTuple):
@@ -59,14 +58,14 @@ def _growing_cases(quick: bool) -> Iterator[Case]:
 
 
 def _worker_cases(bench: Bench) -> Iterator[Case]:
-    limit = {"time_limit": _WORKERS_TIME_LIMIT}
-    runs = (
+    """With no time limit, which would make the work depend on the speed."""
+    runs: dict[str, dict[str, Any]] = (
         {"hover-4d": {"cells": 12}}
         if bench.quick
         else {"hover-4d": {}, "maze-192": {"method": "paper"}}
     )
     for path in bench.problems(*runs):
-        yield Case(path.stem, 1, nv.load_problem(path), limit | runs.get(path.stem, {}), path)
+        yield Case(path.stem, 1, nv.load_problem(path), runs.get(path.stem, {}), path)
 
 
 def _speed_up(case: Case) -> list[Row]:
@@ -74,14 +73,13 @@ def _speed_up(case: Case) -> list[Row]:
         _measure(case._replace(size=count, settings=case.settings | {"workers": count}))
         for count in (1, 2)
     )
-    finished = not (one["timed out"] or two["timed out"])
-    if finished and one["digest"] != two["digest"]:
+    if one["digest"] != two["digest"]:
         raise WrongAnswer(f"{case.series}: two workers gave other bounds than one")
     return [
         {"problem": case.series, "method": case.settings.get("method", "coupled")}
         | {"workers": row["size"]}
-        | {key: row[key] for key in ("seconds", "peak MB", "timed out")}
-        | {"speed-up": one["seconds"] / row["seconds"] if finished else None}
+        | {key: row[key] for key in ("seconds", "peak MB")}
+        | {"speed-up": one["seconds"] / row["seconds"]}
         for row in (one, two)
     ]
 

@@ -10,7 +10,7 @@ from gmpy2 import mpq
 from nnverify.check.relaxation import exact_box
 from nnverify.formats.vnnlib import Case, Conjunction
 from smc_engine.network import Network
-from smc_engine.outcome import Outcome, Status
+from smc_engine.outcome import TIME_LIMIT, Outcome, OutOfTime, Status
 from smc_engine.smtlib.arithmetic import ONE, Arithmetic, Linear, combine, constant
 from smc_engine.smtlib.query import Query
 
@@ -44,7 +44,14 @@ def decide(network: Network, case: Case, deadline: float) -> Outcome:
 
     This is exact on boundaries and equalities, but fast only where few neurons can switch.
     """
-    circuit = Arithmetic()
+    try:
+        return _decide(network, case, deadline)
+    except OutOfTime:
+        return Outcome(Status.UNKNOWN, reason=TIME_LIMIT)
+
+
+def _decide(network: Network, case: Case, deadline: float) -> Outcome:
+    circuit = Arithmetic(deadline)
     inputs = [
         constant(low) if low == high else circuit.real(circuit.fresh())
         for low, high in exact_box(case, network.inputs)

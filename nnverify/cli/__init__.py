@@ -3,6 +3,8 @@
 Commands import what they need when they run, so that `--help` loads no numerical package.
 """
 
+import atexit
+import gc
 import sys
 
 import typer
@@ -28,6 +30,7 @@ for command in (demo, verify, query, simulate, export, check):
 
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. Exit status: 0 answered, 1 `--check` failed, 2 bad input, 130 interrupted."""
+    atexit.register(gc.freeze)  # collecting numba's objects at exit would take half a second
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit the code page
     try:

@@ -10,6 +10,7 @@ from nnverify.model.bounds import Bounds
 from nnverify.model.problem import Problem
 from nnverify.model.result import Result
 from nnverify.parallel import Workers
+from smc_engine.outcome import watch_clock
 
 Progress = Callable[[str, float, float], None]
 """Takes what is being done, how much of it is done, and how much there is (0 if unknown)."""
@@ -52,6 +53,10 @@ class Job:
 
     def seconds_left(self) -> float:
         return self.deadline - time.perf_counter()
+
+    def check_time(self) -> None:
+        """Raise OutOfTime once the deadline has passed."""
+        watch_clock(self.deadline)
 
     def result(
         self,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import signal
 import threading
 from collections.abc import Callable
@@ -106,12 +107,24 @@ def _ecos(c: Array, G: Matrix, h: Array, cones: Cones, A: Matrix, b: Array) -> C
     try:
         with _ONE_AT_A_TIME:
             raw = ecos.solve(c, G, h, sizes, A, None if A is None else b, verbose=False)
+            caught = _ecos_interrupt_flag()()
     except RuntimeError:  # Its set-up failed.
         return ConeAnswer(Claim.FAILED, np.zeros_like(c), np.zeros_like(h), np.zeros_like(b))
     flag = raw["info"]["exitFlag"]
-    if flag == _ECOS_INTERRUPTED:  # ECOS catches Ctrl-C for itself: pass it on.
+    if caught or flag == _ECOS_INTERRUPTED:  # ECOS catches Ctrl-C for itself: pass it on.
         signal.raise_signal(signal.SIGINT)
     return ConeAnswer(_ECOS_CLAIMS.get(flag, Claim.FAILED), raw["x"], raw["z"][order], raw["y"])
+
+
+@cache
+def _ecos_interrupt_flag() -> Callable[[], int]:
+    """Reads whether ECOS caught Ctrl-C in its last solve, on builds that export that.
+
+    Its exit flag does not tell when the signal comes in one of the last iterations.
+    """
+    import _ecos as library
+
+    return getattr(ctypes.CDLL(library.__file__), "check_ctrlc", lambda: 0)
 
 
 def solve_with_clarabel(

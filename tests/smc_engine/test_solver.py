@@ -1,3 +1,4 @@
+import ctypes
 import gc
 import math
 import signal
@@ -324,3 +325,23 @@ def test_ecos_never_runs_twice_at_once(monkeypatch):
     with ThreadPoolExecutor(4) as pool:
         assert list(pool.map(least, range(20))) == pytest.approx([2] * 20)
     assert max(crowds) == 1
+
+
+def test_a_ctrl_c_that_ecos_catches_at_the_last_moment_is_passed_on(monkeypatch):
+    ecos = pytest.importorskip("ecos")
+    library, honest = ctypes.CDLL(pytest.importorskip("_ecos").__file__), ecos.solve
+    if not hasattr(library, "handle_ctrlc"):
+        pytest.skip("this build of ECOS does not export its signal handler")
+
+    def interrupted(*arguments, **options):
+        raw = honest(*arguments, **options)
+        library.handle_ctrlc(int(signal.SIGINT))
+        return raw
+
+    raised, program = [], ([1.0], [[-1.0]], [-2.0], cone_solver.Cones(1))
+    monkeypatch.setattr(signal, "raise_signal", raised.append)
+    with monkeypatch.context() as patch:
+        patch.setattr(ecos, "solve", interrupted)
+        cone_solver.solve_cone(*program)
+    cone_solver.solve_cone(*program)
+    assert raised == [signal.SIGINT]

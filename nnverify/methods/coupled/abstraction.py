@@ -8,7 +8,7 @@ import numpy as np
 from nnverify.methods.coupled.lattice import Covers, Lattice, lay_lattice
 from nnverify.methods.grid.cells import CellClasses, classify
 from nnverify.methods.grid.frame import Frame
-from nnverify.methods.grid.images import cell_images, check_time
+from nnverify.methods.grid.images import cell_images
 from nnverify.methods.job import Job
 from nnverify.model.grid import Grid
 from nnverify.step.images import Images
@@ -64,7 +64,7 @@ class Abstraction:
         if std.tobytes() not in self._lattices:
             self._lattices.clear()
             lattice = self._lay(std)
-            check_time(self.job)
+            self.job.check_time()
             self._lattices[std.tobytes()] = lattice, lattice.covers(self.boxes)
         return self._lattices[std.tobytes()]
 

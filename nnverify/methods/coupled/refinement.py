@@ -14,12 +14,12 @@ from nnverify.methods.coupled.budget import Budget, Stop
 from nnverify.methods.coupled.quality import Quality, quality_of
 from nnverify.methods.coupled.sweep import sweep
 from nnverify.methods.grid.frame import noise_frame
-from nnverify.methods.grid.images import OutOfTime
 from nnverify.methods.job import Job
 from nnverify.model.grid import Grid
 from nnverify.model.grid_bounds import GridBounds
 from nnverify.model.result import Result
 from smc_engine.errors import InputError
+from smc_engine.outcome import OutOfTime
 
 DEFAULT_TOLERANCE = 0.01
 

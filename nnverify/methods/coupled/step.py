@@ -15,7 +15,6 @@ from nnverify.methods.coupled.averaging import Scratch, average_slab
 from nnverify.methods.coupled.fitting import Patches, fit_planes, workspace
 from nnverify.methods.coupled.lattice import FLOOR, Block, Lattice
 from nnverify.methods.coupled.targets import fill_targets
-from nnverify.methods.grid.images import check_time
 from nnverify.methods.job import Job
 from nnverify.model.grid import Mask
 from smc_engine.arrays import Array
@@ -142,7 +141,7 @@ def on_threads(job: Job, function: Callable[..., Value], tasks: Sequence[tuple])
     """Return function(*task) for each of `tasks`, on the job's threads, or raise OutOfTime."""
 
     def call(arguments: tuple) -> Value:
-        check_time(job)
+        job.check_time()
         return function(*arguments)
 
     return job.workers.threads(call, tasks)

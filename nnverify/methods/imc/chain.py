@@ -7,7 +7,6 @@ from typing import TypeVar
 import numpy as np
 
 from nnverify.methods.grid.frame import Frame
-from nnverify.methods.grid.images import check_time
 from nnverify.methods.imc.classes import sharp_classes
 from nnverify.methods.imc.images import image_boxes, rims_for, subdivided
 from nnverify.methods.imc.kernel import extreme_expectations
@@ -106,6 +105,6 @@ class Chain:
 
     def _in_time(self, function: Callable[[Batch], Value], batches: list[Batch]) -> Iterator[Value]:
         for first in range(0, len(batches), _BATCHES_BETWEEN_CHECKS):
-            check_time(self._job)
+            self._job.check_time()
             some = batches[first : first + _BATCHES_BETWEEN_CHECKS]
             yield from self._job.workers.threads(function, some)

@@ -7,13 +7,13 @@ from contextlib import suppress
 import numpy as np
 
 from nnverify.methods.grid.frame import Frame, noise_frame
-from nnverify.methods.grid.images import OutOfTime
 from nnverify.methods.imc.chain import Chain
 from nnverify.methods.imc.sizing import check_grid, default_cells
 from nnverify.methods.job import Job
 from nnverify.model.bounds import Bounds
 from nnverify.model.grid_bounds import GridBounds
 from nnverify.model.result import Result
+from smc_engine.outcome import OutOfTime
 
 _SECONDS_BETWEEN_RESULTS = 2.0
 _COARSENING = 3

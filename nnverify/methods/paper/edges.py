@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from nnverify.geometry.polytope import Polytope
-from nnverify.methods.grid.images import OutOfTime
 from nnverify.methods.paper.graph import FAR, Nodes, Row
 from nnverify.model.grid import Indices
 from nnverify.model.problem import Problem
 from nnverify.step.augmented import AugmentedSet, probability, quantile
 from nnverify.step.source import Bound, Source
 from smc_engine.arrays import Array
+from smc_engine.outcome import OutOfTime
 
 _PRECISION = 0.02  # of Algorithm 1 in z = Φ⁻¹(q), near q = 1/2
 _FAR_SHARE = 1e-6  # of the threshold: an edge below it is far, and worth no more queries

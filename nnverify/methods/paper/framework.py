@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from nnverify.methods.grid.images import OutOfTime, check_time
 from nnverify.methods.job import Job
 from nnverify.methods.paper.edges import Queries, bound_row
 from nnverify.methods.paper.graph import Graph, Nodes, noise_owners
@@ -18,6 +17,7 @@ from nnverify.methods.paper.sizing import first_partition, is_over_budget
 from nnverify.model.cell_bounds import CellBounds
 from nnverify.model.result import Result
 from smc_engine.arrays import Array
+from smc_engine.outcome import OutOfTime
 
 _MOST_ROUNDS = 3
 
@@ -88,7 +88,7 @@ class _Verification:
             self._values[recursion] = self._propagated(graph, recursion, self._job.deadline)
         best = np.min([self._values[recursion] for recursion in self._allowed], axis=0)
         self._bounds = CellBounds(graph.nodes.cell_polytopes(), best)
-        check_time(self._job)
+        self._job.check_time()
         yield self.result()
 
     def _refined(self, graph: Graph) -> Generator[Result, None, Graph]:
@@ -120,7 +120,7 @@ class _Verification:
         for done, (cell, answer) in enumerate(self._journal.answers(task, queries, arguments), 1):
             take(cell, answer)
             job.progress(text, done, len(arguments))
-            check_time(job)
+            job.check_time()
             if time.perf_counter() - yielded >= _SECONDS_BETWEEN_RESULTS:
                 yield self.result()
                 yielded = time.perf_counter()

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nnverify.methods.grid.images import check_time
 from nnverify.methods.job import Job
 from nnverify.methods.paper.cells import Cell, initial_cells
 from nnverify.model.problem import Problem
@@ -36,7 +35,7 @@ def first_partition(job: Job, steps: Sequence[int]) -> list[Cell]:
     cells = []
     for cell in initial_cells(problem, counts):
         cells.append(cell)
-        check_time(job)
+        job.check_time()
         if len(cells) > most:
             raise _too_many_cells(job, most)
     return cells
