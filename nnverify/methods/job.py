@@ -10,7 +10,7 @@ from nnverify.model.bounds import Bounds
 from nnverify.model.problem import Problem
 from nnverify.model.result import Result
 from nnverify.parallel import Workers
-from smc_engine.outcome import watch_clock
+from smc_engine.outcome import OutOfTime
 
 Progress = Callable[[str, float, float], None]
 """Takes what is being done, how much of it is done, and how much there is (0 if unknown)."""
@@ -56,7 +56,8 @@ class Job:
 
     def check_time(self) -> None:
         """Raise OutOfTime once the deadline has passed."""
-        watch_clock(self.deadline)
+        if self.seconds_left() <= 0:
+            raise OutOfTime
 
     def result(
         self,
