@@ -56,10 +56,11 @@ class Checkpoints:
         if started < self._due or result.finished or not result.bounds:
             return
         try:
-            if holds_result(self._folder):
-                with suppress(OSError):  # the page of an earlier result would misreport this one
-                    (self._folder / "index.html").unlink()
+            replaces = holds_result(self._folder)
             save_result(result, self._folder)
+            if replaces:
+                with suppress(OSError):  # the page of the earlier result would misreport this one
+                    (self._folder / "index.html").unlink()
         except InputError as error:
             _log.warning("Progress was not saved: %s", error)
         now = time.monotonic()

@@ -1,6 +1,8 @@
 """`verify --out`: what a stopped run leaves, and how the same command goes on from there."""
 
+import errno
 import json
+import os
 import shutil
 import signal
 import subprocess
@@ -100,6 +102,19 @@ def test_a_new_run_keeps_the_old_result_until_it_has_bounds(command, monkeypatch
     nnverify(*command, "--horizon", 3)
     assert nv.load_result(command[3]).horizon == 3
     assert not (command[3] / "index.html").exists()
+
+
+def test_a_full_disk_loses_neither_the_answer_nor_the_earlier_files(command, monkeypatch):
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    nnverify(*command, "--cells", 4)
+    before = {path: path.read_bytes() for path in command[3].iterdir()}
+    monkeypatch.setattr(os, "fsync", full)
+    run = nnverify(*command, "--cells", 60)
+    assert (run.status, run.out.splitlines()[0]) == (2, "Verdict: holds")
+    assert "No space left" in run.err
+    assert {path: path.read_bytes() for path in command[3].iterdir()} == before
 
 
 def test_a_folder_that_cannot_be_written_is_refused_before_any_work(command):
