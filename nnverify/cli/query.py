@@ -2,7 +2,6 @@
 
 import json
 import math
-from dataclasses import asdict
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
@@ -12,6 +11,8 @@ from nnverify.cli.progress import announcing_compilation
 
 if TYPE_CHECKING:
     from nnverify.step.answer import Answer
+
+_STATISTICS = ("decisions", "theory_checks", "conflicts", "mean_clause_length", "oracle_seconds")
 
 
 def query(
@@ -59,7 +60,8 @@ def _print_answer(answer: "Answer", as_json: bool) -> None:
     if as_json:
         state = None if answer.state is None else answer.state.tolist()
         found = {"status": answer.status, "state": state, "reason": answer.reason}
-        print(json.dumps({"format": 1, **found, "statistics": asdict(answer.statistics)}))
+        statistics = {name: getattr(answer.statistics, name) for name in _STATISTICS}
+        print(json.dumps({"format": 1, **found, "statistics": statistics}))
         return
     print(answer.status)
     if answer.state is not None:

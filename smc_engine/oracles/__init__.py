@@ -1,0 +1,1 @@
+"""Solvers of linear and cone programs, and the checks on their certificates."""

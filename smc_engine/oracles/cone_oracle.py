@@ -204,7 +204,7 @@ def _binding(system: ConeSystem) -> Mask:
 
 
 def _proven_support(system: ConeSystem, z: Array) -> Mask | None:
-    if system.h @ z < 0:
+    if np.isfinite(z).all() and system.h @ z < 0:
         for rows in _distinct([_support(system, z, cutoff) for cutoff in (_NEGLIGIBLE, 1e-11, 0)]):
             part = system.select(rows)
             if proves_infeasible(part, z[rows]) or _proven_on_faces(part, z[rows]):

@@ -57,6 +57,7 @@ def test_queries_give_the_known_answers(maze_file, cases):
     assert nnverify(*query, "--q", known["unsat_at"]).out == "unsat\n"
     answer = json.loads(nnverify(*query, "--q", known["sat_at"], "--json").out)
     assert answer["status"] == "sat"
+    assert answer["statistics"]["theory_checks"] > answer["statistics"]["conflicts"]
     assert nv.Polytope.from_vertices(known["source"]).contains(answer["state"]).all()
     assert 0 <= float(nnverify(*query).out) - known["supremum"] <= 1.1e-3
 

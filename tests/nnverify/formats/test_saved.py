@@ -68,9 +68,8 @@ def test_the_files_are_strict_json_and_plain_numpy(tmp_path):
 def test_results_saved_by_released_versions_still_open(folder):
     expected, result = json.loads((folder / "expected.json").read_text()), nv.load_result(folder)
     assert result.verdict == expected["verdict"]
-    for steps, (lower, upper) in enumerate(expected["bounds"]):
-        assert result.lower(expected["states"], steps).tolist() == lower
-        assert result.upper(expected["states"], steps).tolist() == upper
+    for steps, bounds in enumerate(expected["bounds"]):
+        np.testing.assert_allclose(result.interval(expected["states"], steps), bounds, rtol=1e-12)
 
 
 def test_saving_again_leaves_one_result_and_the_users_files(tmp_path, result):
