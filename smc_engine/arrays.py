@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from smc_engine.errors import InputError
 
 Array = NDArray[np.float64]
+EPSILON = 2.0**-52  # twice the unit roundoff
 
 _SHAPES = ("a number", "a list of numbers", "a matrix: a list of rows of numbers, all one length")
 

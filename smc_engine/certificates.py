@@ -8,11 +8,10 @@ Farkas certificate that the polytope is empty.
 
 import numpy as np
 
-from smc_engine.arrays import Array
+from smc_engine.arrays import EPSILON, Array
 from smc_engine.kernels import kernel
 from smc_engine.oracles.program import Program
 
-EPSILON = 2.0**-52  # twice the unit roundoff
 # Covers every underflow, as long as no variable exceeds LARGEST.
 TINY = 1e-200
 LARGEST = 1e100

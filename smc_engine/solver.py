@@ -16,6 +16,7 @@ from smc_engine.cores import minimal_core
 from smc_engine.errors import InputError
 from smc_engine.formula import Bool, Convex, Operand, all_of, formulas
 from smc_engine.optimisation import Descent
+from smc_engine.oracles.choice import named_oracle
 from smc_engine.outcome import Outcome, Status, deadline_after
 from smc_engine.plugin import Theory
 from smc_engine.theories.convex.canonical import describe
@@ -30,8 +31,7 @@ class Solver:
     """
 
     def __init__(self, *, conflicts: str = "support", oracle: str = "dense") -> None:
-        if oracle not in ("dense", "ecos"):
-            raise InputError(f"oracle: expected dense or ecos, not {oracle!r}")
+        named_oracle(oracle)
         self._translation = Translation(conflicts, oracle)
         self._search, self._theory = self._translation.search, self._translation.theory
         self._named: dict[str, int] = {}

@@ -2,11 +2,12 @@
 
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-Progress = Callable[[str, float, float], None]
+if TYPE_CHECKING:
+    from nnverify.methods.job import Progress
 
 _SECONDS_BETWEEN_LINES = 3.0
 
@@ -16,7 +17,7 @@ def note(text: str) -> None:
 
 
 @contextmanager
-def showing_progress() -> Iterator[Progress]:
+def showing_progress() -> Iterator["Progress"]:
     if not sys.stderr.isatty():
         yield _occasional_lines()
         return
@@ -38,7 +39,7 @@ def showing_progress() -> Iterator[Progress]:
         )
 
 
-def _occasional_lines() -> Progress:
+def _occasional_lines() -> "Progress":
     due = time.monotonic() + _SECONDS_BETWEEN_LINES
 
     def report(text: str, done: float, total: float) -> None:

@@ -7,10 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from nnverify.geometry.exact import Row, bounding_box, exact_row, satisfies
-from smc_engine.arrays import Array, checked_array, checked_rows
+from smc_engine.arrays import EPSILON, Array, checked_array, checked_rows
 from smc_engine.errors import InputError
 
-_EPSILON = float(np.finfo(np.float64).eps)
 _TINY = float(np.finfo(np.float64).tiny)
 _FLAT = 1e-10  # vertices thinner than this, against their extent, span fewer dimensions
 
@@ -49,7 +48,7 @@ class Polytope:
         normals = _hull_normals(points)
         # Each offset is taken from the vertices and rounded up, so the hull is inside the result
         # however the normals were rounded. A product with a unit axis is exact.
-        error = (points.shape[1] + 1) * _EPSILON * (np.abs(normals) @ np.abs(points).T).max(axis=1)
+        error = (points.shape[1] + 1) * EPSILON * (np.abs(normals) @ np.abs(points).T).max(axis=1)
         slanted = np.count_nonzero(normals, axis=1) > 1
         offsets = (normals @ points.T).max(axis=1) + np.where(slanted, error, 0.0)
         return with_bounds(cls(normals, offsets), np.column_stack([points.min(0), points.max(0)]))
@@ -76,7 +75,7 @@ class Polytope:
                     inside &= excess <= 0  # the sign of one subtraction is exact
                     continue
                 size = np.abs(states) @ np.abs(normal) + abs(offset)
-                sure = np.abs(excess) > (self.dimension + 2) * _EPSILON * size + _TINY
+                sure = np.abs(excess) > (self.dimension + 2) * EPSILON * size + _TINY
             inside &= ~(sure & (excess > 0))
             doubtful |= ~sure
         if (undecided := np.flatnonzero(inside & doubtful)).size:
@@ -116,7 +115,7 @@ def _hull_normals(points: Array) -> Array:
     if varying.any():
         unit = _unit_hull_normals((points - points[0])[:, varying] / extent[varying])
         spread = np.zeros((len(unit), points.shape[1]))
-        spread[:, varying] = np.where(np.abs(unit) < 4 * _EPSILON, 0.0, unit) / extent[varying]
+        spread[:, varying] = np.where(np.abs(unit) < 4 * EPSILON, 0.0, unit) / extent[varying]
         normals = np.vstack([normals, spread])
     return normals / np.abs(normals).max(axis=1, keepdims=True) + 0.0
 

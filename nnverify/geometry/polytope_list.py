@@ -7,9 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnverify.geometry.polytope import Polytope, with_bounds
-from smc_engine.arrays import Array
-
-_EPSILON = float(np.finfo(np.float64).eps)
+from smc_engine.arrays import EPSILON, Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +44,7 @@ class PolytopeList:
         nearest = np.where(self.normals > 0, box[:, 0], np.where(self.normals < 0, box[:, 1], 0.0))
         terms = self.normals * nearest
         size = np.abs(terms).sum(axis=1) + np.abs(self.offsets)
-        excess = terms.sum(axis=1) - self.offsets - (len(box) + 4) * _EPSILON * size
+        excess = terms.sum(axis=1) - self.offsets - (len(box) + 4) * EPSILON * size
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             return np.maximum.reduceat(np.where(excess > 0, excess / units, 0.0), self.starts[:-1])
 

@@ -15,8 +15,8 @@ from nnverify.geometry.polytope import Polytope
 from nnverify.model.problem import Problem
 from nnverify.step.augmented import AugmentedSet, probability
 from nnverify.step.faces import faces_met
-from smc_engine.arrays import Array
-from smc_engine.certificates import EPSILON, LARGEST
+from smc_engine.arrays import EPSILON, Array
+from smc_engine.certificates import LARGEST
 from smc_engine.errors import InputError
 from smc_engine.outcome import Outcome, Status
 from smc_engine.theories.relu.query import decide

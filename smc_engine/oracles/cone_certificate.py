@@ -14,10 +14,9 @@ import gmpy2
 import numpy as np
 from gmpy2 import mpq
 
-from smc_engine.arrays import Array
+from smc_engine.arrays import EPSILON, Array
 from smc_engine.oracles.cone_system import EXPONENTIAL, LINEAR, SECOND_ORDER, ZERO, ConeSystem
 
-_EPSILON = 2.0**-52  # Twice the unit roundoff.
 _UNDERFLOW = 1e-300  # More than all the underflows of one sum.
 _SURELY_OUTSIDE = 1e-9  # Relative to the largest multiplier. Repair moves far less than this.
 
@@ -71,7 +70,7 @@ def _distance_to_solution(M: Array, inverse: Array, z: Array) -> Array | None:
     magnitudes. The limit 1/4 and the factor 4 leave room for the rounding of these very bounds.
     """
     k, n = M.shape
-    gamma = (k + 2) * _EPSILON
+    gamma = (k + 2) * EPSILON
     defect = np.abs(np.eye(n) - M.T @ inverse) + gamma * (np.abs(M.T) @ np.abs(inverse))
     if not defect.sum(axis=1).max(initial=0.0) <= 0.25:
         return None

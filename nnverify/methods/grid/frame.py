@@ -7,7 +7,7 @@ import numpy as np
 
 from nnverify.model.grid import Grid, Mask, transformed_box
 from nnverify.model.problem import Problem
-from smc_engine.arrays import Array
+from smc_engine.arrays import EPSILON, Array
 from smc_engine.errors import InputError
 
 # Variances and covariances here are shares of the largest variance of the axes involved.
@@ -15,7 +15,6 @@ _NEGLIGIBLE_VARIANCE = 1e-12
 _LARGEST_RESIDUAL = 1e-8
 # A standard normal vector of up to 32 entries is longer than this with probability under 1e-44.
 _LONGEST_DRAW = 20.0
-_EPSILON = float(np.finfo(np.float64).eps)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +65,7 @@ def noise_frame(problem: Problem, horizon: int) -> Frame:
         # Square roots of covariances that differ by E differ by at most sqrt(|E|), in norm.
         slack[mixed] = _LONGEST_DRAW * np.sqrt(residual)
         round_trip = np.abs(transform) @ np.abs(np.linalg.inv(transform)) @ np.abs(transform)
-        slack[mixed] += 64 * n * _EPSILON * (round_trip @ np.abs(bounds).max(axis=1))[mixed]
+        slack[mixed] += 64 * n * EPSILON * (round_trip @ np.abs(bounds).max(axis=1))[mixed]
     extent = transformed_box(transform, bounds) + np.outer(2 * slack, [-1.0, 1.0])
     flat = extent[:, 0] == extent[:, 1]
     extent[flat] += np.outer(np.maximum(np.abs(extent[flat, 0]), 1.0), [-1e-6, 1e-6])
@@ -117,5 +116,5 @@ def _diagonals(transform: Array, covariances: Array) -> tuple[Array, float]:
     variances[variances <= _NEGLIGIBLE_VARIANCE] = 0.0
     left_out = np.abs(transformed - variances[:, :, None] * np.eye(len(transform)))
     terms = np.abs(transform) @ np.abs(covariances) @ np.abs(transform).T
-    left_out += 4 * (len(transform) + 2) * _EPSILON * terms
+    left_out += 4 * (len(transform) + 2) * EPSILON * terms
     return variances, float(left_out.sum(axis=2).max())

@@ -4,10 +4,8 @@ import numpy as np
 
 from nnverify.methods.imc.rows import Rows
 from nnverify.model.grid import Indices
-from smc_engine.arrays import Array
+from smc_engine.arrays import EPSILON, Array
 from smc_engine.kernels import entry_point, kernel
-
-_EPSILON = float(np.finfo(np.float64).eps)
 
 
 @entry_point
@@ -75,7 +73,7 @@ def _dual_bound(least: Array, most: Array, values: Array, level: float) -> float
     for edge in range(len(values)):
         gain += most[edge] * max(values[edge] - level, 0.0)
         loss += least[edge] * max(level - values[edge], 0.0)
-    rounding = (len(values) + 4) * _EPSILON * (abs(level) + gain + loss)
+    rounding = (len(values) + 4) * EPSILON * (abs(level) + gain + loss)
     return level + gain - loss + rounding
 
 

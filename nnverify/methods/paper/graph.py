@@ -14,12 +14,10 @@ from nnverify.geometry.polytope_list import PolytopeList
 from nnverify.methods.paper.cells import Cell, unsafe_targets
 from nnverify.model.grid import Indices
 from nnverify.model.problem import Problem
-from smc_engine.arrays import Array
+from smc_engine.arrays import EPSILON, Array
 
 FAR = 0
 """The node that stands for all of a row's far targets at once. Its value is 1."""
-
-_EPSILON = float(np.finfo(np.float64).eps)
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,5 +154,5 @@ def _far_row(nodes: Nodes, bound: float) -> Row:
 def _stds(normals: Array, covariance: Array) -> Array:
     """Return sqrt(aᵀΣa) for each row a of `normals`, rounded up."""
     size = ((np.abs(normals) @ np.abs(covariance)) * np.abs(normals)).sum(axis=1)
-    error = (2 * len(covariance) + 8) * _EPSILON * size
+    error = (2 * len(covariance) + 8) * EPSILON * size
     return np.sqrt(np.maximum(((normals @ covariance) * normals).sum(axis=1), 0.0) + error)

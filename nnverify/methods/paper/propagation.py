@@ -11,14 +11,13 @@ from nnverify.methods.paper.merging import merge_targets
 from nnverify.model.grid import Indices
 from nnverify.model.problem import Problem
 from nnverify.step.augmented import probability
-from smc_engine.arrays import Array
+from smc_engine.arrays import EPSILON, Array
 from smc_engine.kernels import entry_point, kernel
 
 # The paper leaves the merging threshold p to the user. We try Φ(-z) for each of these z.
 _MERGING_MARGINS = np.array([0.5, 1.0, 1.5, 2.0, 3.0, 4.5])
 _MERGING_THRESHOLDS = np.array([probability(-z) for z in _MERGING_MARGINS])
 
-_EPSILON = float(np.finfo(np.float64).eps)
 _UNDERFLOW = 1e-300
 
 
@@ -108,7 +107,7 @@ def propagate(
             )
             best = min(best, total)
         # Rounded up. What the mass left over is off by meets no value above the sum itself.
-        result[cell] = min(best * (1 + 4 * (len(row) + 2) * _EPSILON) + _UNDERFLOW, 1.0)
+        result[cell] = min(best * (1 + 4 * (len(row) + 2) * EPSILON) + _UNDERFLOW, 1.0)
     return result
 
 

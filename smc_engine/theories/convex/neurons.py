@@ -7,8 +7,7 @@ from collections.abc import Callable, Collection
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smc_engine.arrays import Array
-from smc_engine.certificates import EPSILON
+from smc_engine.arrays import EPSILON, Array
 from smc_engine.network import Network
 from smc_engine.oracles.cone_system import LINEAR, ZERO, ConeSystem, Indices
 from smc_engine.theories.convex.store import Block, Store

@@ -7,8 +7,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from smc_engine.arrays import Array
-from smc_engine.certificates import EPSILON
+from smc_engine.arrays import EPSILON, Array
 from smc_engine.kernels import entry_point, inner
 from smc_engine.network import Network
 from smc_engine.oracles.program import can_bind

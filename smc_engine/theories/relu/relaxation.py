@@ -6,8 +6,8 @@ Slacks therefore scale with the rows, and rescaling a layer changes nothing.
 
 import numpy as np
 
-from smc_engine.arrays import Array
-from smc_engine.certificates import EPSILON, TINY
+from smc_engine.arrays import EPSILON, Array
+from smc_engine.certificates import TINY
 from smc_engine.kernels import inner, kernel
 from smc_engine.theories.relu.node import NEURON, Integers, Node
 
