@@ -14,6 +14,7 @@ from smc_engine.errors import InputError
 
 METHODS = ("coupled", "paper", "imc")
 ORACLES = ("dense", "ecos")
+THEORIES = ("facets", "mass")
 
 
 def verify(
@@ -30,6 +31,7 @@ def verify(
     merge: bool = True,
     normalize: bool = True,
     refine: bool = True,
+    theory: str = "facets",
 ) -> Result:
     """Bound the probability of failing within k steps, from every state, for every k.
 
@@ -45,6 +47,7 @@ def verify(
         oracle: "dense" or "ecos", for the SNN-SMC queries of the paper's method.
         cells: a fixed grid, so many cells an axis.
         merge, normalize, refine: the three improvements of the paper's method.
+        theory: "facets", the paper to the letter, or "mass", which bounds its edges far tighter.
     """
     settings = checked_settings(
         problem,
@@ -58,6 +61,7 @@ def verify(
         merge=merge,
         normalize=normalize,
         refine=refine,
+        theory=theory,
     )
     with Workers(workers) as means:
         return deque(improve(Job(problem, settings, means)), maxlen=1)[0]
@@ -81,12 +85,17 @@ def checked_settings(
     memory_limit: float | None = None,
     oracle: str = "dense",
     cells: int | None = None,
+    theory: str = "facets",
     **switches: bool,
 ) -> Settings:
     """Check the arguments of `verify`."""
     if not isinstance(problem, Problem):
         raise InputError("problem: expected a Problem, such as load_problem returns")
-    for field, value, choices in (("method", method, METHODS), ("oracle", oracle, ORACLES)):
+    for field, value, choices in (
+        ("method", method, METHODS),
+        ("oracle", oracle, ORACLES),
+        ("theory", theory, THEORIES),
+    ):
         if value not in choices:
             raise InputError(f"{field}: expected one of {', '.join(choices)}; got {value!r}")
     memory = _checked_amount(memory_limit, "memory_limit")
@@ -98,6 +107,7 @@ def checked_settings(
         memory=DEFAULT_MEMORY if memory is None else int(memory * 2**30),
         cells=None if cells is None else checked_count(cells, "cells", 1),
         oracle=oracle,
+        theory=theory,
         **{name: bool(value) for name, value in switches.items()},
     )
 

@@ -32,6 +32,7 @@ class Settings:
     merge: bool = True
     normalize: bool = True
     refine: bool = True
+    theory: str = "facets"  # of the paper's method; or "mass"
 
 
 @dataclass
