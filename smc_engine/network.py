@@ -1,6 +1,6 @@
-"""A feed-forward ReLU network."""
+"""A feed-forward network."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,22 +10,66 @@ from smc_engine.arrays import Array, checked_array, checked_rows
 from smc_engine.errors import InputError
 
 
+def _sigmoid(z: Array) -> Array:
+    return np.exp(-np.logaddexp(0.0, -z))
+
+
+def _gelu(z: Array) -> Array:
+    from scipy.special import ndtr  # late, since scipy is slow to import
+
+    return z * ndtr(z)
+
+
+def _gelu_tanh(z: Array) -> Array:
+    held = np.clip(z, -100.0, 100.0)  # the factor is 0 or 1 beyond, and the cube cannot overflow
+    return z * _sigmoid(np.sqrt(8.0 / np.pi) * (held + 0.044715 * held**3))
+
+
+ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
+    "relu": lambda z: np.maximum(z, 0.0),
+    "tanh": np.tanh,
+    "sigmoid": _sigmoid,
+    "elu": lambda z: np.maximum(z, 0.0) + np.expm1(np.minimum(z, 0.0)),
+    "softplus": lambda z: np.logaddexp(0.0, z),
+    "silu": lambda z: z * _sigmoid(z),
+    "gelu": _gelu,
+    "gelu_tanh": _gelu_tanh,
+}
+HEADS = ("softmax", "argmax")
+
+
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Network:
-    """Affine layers with a ReLU after each but the last.
+    """Affine layers with an activation after each but the last, and perhaps a head.
 
-    `weights[l]` has shape (outputs, inputs) and `biases[l]` shape (outputs,).
+    `weights[l]` has shape (outputs, inputs) and `biases[l]` shape (outputs,). `activations[l]` is
+    a name for each neuron of hidden layer l, or one name for them all: "relu" (the default),
+    "tanh", "sigmoid", "elu", "softplus", "silu", "gelu" or "gelu_tanh". `head` is applied to the
+    last layer's values: "softmax", or "argmax", whose one output is the greatest one's index.
     """
 
     weights: tuple[Array, ...]
     biases: tuple[Array, ...]
+    activations: tuple[tuple[str, ...], ...]
+    head: str | None
 
-    def __init__(self, weights: Iterable[ArrayLike], biases: Iterable[ArrayLike]) -> None:
+    def __init__(
+        self,
+        weights: Iterable[ArrayLike],
+        biases: Iterable[ArrayLike],
+        activations: Iterable[str | Iterable[str]] | None = None,
+        head: str | None = None,
+    ) -> None:
         matrices = tuple(checked_array(w, f"weights[{i}]", 2) for i, w in enumerate(weights))
         vectors = tuple(checked_array(b, f"biases[{i}]", 1) for i, b in enumerate(biases))
         _check_layers(matrices, vectors)
+        if head is not None and not (isinstance(head, str) and head in HEADS):
+            raise InputError(f"head: expected None, 'softmax' or 'argmax', got {head!r}")
+        widths = [len(bias) for bias in vectors[:-1]]
         object.__setattr__(self, "weights", matrices)
         object.__setattr__(self, "biases", vectors)
+        object.__setattr__(self, "activations", _checked_activations(activations, widths))
+        object.__setattr__(self, "head", head)
 
     @property
     def inputs(self) -> int:
@@ -33,19 +77,51 @@ class Network:
 
     @property
     def outputs(self) -> int:
-        return self.weights[-1].shape[0]
+        return 1 if self.head == "argmax" else self.weights[-1].shape[0]
 
     def __call__(self, inputs: ArrayLike) -> Array:
         """Evaluate (N, inputs) -> (N, outputs), or (inputs,) -> (outputs,)."""
         values = checked_rows(inputs, "inputs", self.inputs)
-        for weight, bias in zip(self.weights[:-1], self.biases[:-1], strict=True):
-            values = np.maximum(values @ weight.T + bias, 0.0)
+        for weight, bias, names in zip(self.weights, self.biases, self.activations, strict=False):
+            values = activated(values @ weight.T + bias, names)
         values = values @ self.weights[-1].T + self.biases[-1]
+        if self.head == "argmax":
+            values = values.argmax(axis=1, keepdims=True).astype(np.float64)
+        elif self.head == "softmax":
+            values = np.exp(values - values.max(axis=1, keepdims=True))
+            values /= values.sum(axis=1, keepdims=True)
         return values[0] if np.shape(inputs) == (self.inputs,) else values
 
     def __repr__(self) -> str:
         widths = [self.inputs, *(len(bias) for bias in self.biases)]
-        return f"<Network {' -> '.join(map(str, widths))}>"
+        smooth = sorted({name for names in self.activations for name in names} - {"relu"})
+        notes = "".join(f", {name}" for name in (*smooth, self.head) if name)
+        return f"<Network {' -> '.join(map(str, widths))}{notes}>"
+
+
+def activated(sums: Array, names: tuple[str, ...]) -> Array:
+    """Apply the activation `names[j]` to `sums[..., j]`."""
+    kinds = set(names)
+    if len(kinds) == 1:
+        return ACTIVATIONS[names[0]](sums)
+    values = np.empty_like(sums)
+    for kind in kinds:
+        chosen = [name == kind for name in names]
+        values[..., chosen] = ACTIVATIONS[kind](sums[..., chosen])
+    return values
+
+
+def require_piecewise_linear(network: Network, purpose: str) -> None:
+    """Raise an InputError that names the first smooth layer, or the head, if there is one.
+
+    `purpose` is the subject of the message, such as "the paper's method".
+    """
+    needs = f"{purpose} needs a piecewise-linear network"
+    for layer, names in enumerate(network.activations, start=1):
+        if smooth := sorted(set(names) - {"relu"}):
+            raise InputError(f"{needs}, but hidden layer {layer} has {' and '.join(smooth)}")
+    if network.head is not None:
+        raise InputError(f"{needs}, but the last layer ends in {network.head}")
 
 
 def after_affine(network: Network, matrix: Array, offset: Array) -> Network:
@@ -54,6 +130,8 @@ def after_affine(network: Network, matrix: Array, offset: Array) -> Network:
     return Network(
         (first @ matrix, *network.weights[1:]),
         (first @ offset + network.biases[0], *network.biases[1:]),
+        network.activations,
+        network.head,
     )
 
 
@@ -64,7 +142,10 @@ def clipped(network: Network, limits: Array) -> Network:
     clip(u) = p + relu(u - p) - relu(u - high) - relu(p - u) + relu(low - u). Pivoting on p keeps a
     huge limit from cancelling the digits of u, and an infinite limit just drops its term. Where
     both limits are modest, the shorter low + relu(u - low) - relu(u - high) saves two neurons.
+    No layer can follow a head, so a network that has one is refused.
     """
+    if network.head is not None:
+        raise InputError(f"limits: cannot clip a network that ends in {network.head}")
     rows: list[tuple[int, float, float, float]] = []  # output, sign of u, knot, sign of the term
     pivots = np.clip(0.0, limits[:, 0], limits[:, 1])
     for output, (low, high) in enumerate(limits):
@@ -81,6 +162,7 @@ def clipped(network: Network, limits: Array) -> Network:
     return Network(
         (*network.weights[:-1], signs[:, None] * network.weights[-1][outputs], combine),
         (*network.biases[:-1], signs * (network.biases[-1][outputs] - knots), pivots),
+        (*network.activations, "relu"),
     )
 
 
@@ -103,3 +185,25 @@ def _check_layers(weights: tuple[Array, ...], biases: tuple[Array, ...]) -> None
                 f"weights[{layer}]: takes {weight.shape[1]} inputs, "
                 f"but the layer before it gives {len(weights[layer - 1])}"
             )
+
+
+def _checked_activations(
+    given: Iterable[str | Iterable[str]] | None, widths: list[int]
+) -> tuple[tuple[str, ...], ...]:
+    if given is None or isinstance(given, str):
+        given = ["relu" if given is None else given] * len(widths)
+    layers = list(given) if isinstance(given, Iterable) else None
+    if layers is None or len(layers) != len(widths):
+        raise InputError(f"activations: expected one entry a hidden layer, so {len(widths)}")
+    checked = []
+    for layer, (entry, width) in enumerate(zip(layers, widths, strict=True)):
+        whole = isinstance(entry, str) or not isinstance(entry, Iterable)
+        names = (str(entry),) * width if whole else tuple(map(str, entry))
+        if unknown := sorted(set(names) - ACTIVATIONS.keys()):
+            raise InputError(
+                f"activations[{layer}]: {unknown[0]!r} is not one of {', '.join(ACTIVATIONS)}"
+            )
+        if len(names) != width:
+            raise InputError(f"activations[{layer}]: {len(names)} names for {width} neurons")
+        checked.append(names)
+    return tuple(checked)
