@@ -10,18 +10,20 @@ from typing import Any, TypeVar, cast
 from numba import njit
 from numba.extending import overload, register_jitable
 
+from smc_engine.kernel_cache import NO_REFERENCE_COUNTS, cached
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Every error bound in the engine holds with or without fused multiply-adds.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
 # Reference counts are atomic, and on problems this small they cost more than the arithmetic.
 # Code that neither allocates nor returns an array can do without them.
-_UNCOUNTED = {**_OPTIONS, "_nrt": False}
+_UNCOUNTED = {**_OPTIONS, **NO_REFERENCE_COUNTS}
 
 
 def entry_point(function: Function) -> Function:
     """Compile a function that Python calls."""
-    return cast(Function, njit(cache=True, nogil=True, **_OPTIONS)(function))
+    return cast(Function, cached(njit(nogil=True, **_OPTIONS)(function), __file__))
 
 
 def kernel(function: Function) -> Function:
@@ -29,7 +31,7 @@ def kernel(function: Function) -> Function:
 
     It must neither allocate nor return an array.
     """
-    alone = njit(cache=True, nogil=True, **_UNCOUNTED)(function)
+    alone = cached(njit(nogil=True, **_UNCOUNTED)(function), __file__)
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
@@ -56,3 +58,12 @@ def pasted(function: Function) -> Function:
     layer would compile the large function once more. This one is pasted into its callers.
     """
     return cast(Function, register_jitable(inline="always", **_UNCOUNTED)(function))
+
+
+def inlined(function: Function) -> Function:
+    """Like `inner`, for a small function whose call would cost more than its work.
+
+    Unlike `pasted`, it is typed once, and inlined as machine code.
+    """
+    options = {**NO_REFERENCE_COUNTS, "error_model": "numpy", "forceinline": True}
+    return cast(Function, register_jitable(**options)(function))
