@@ -3,7 +3,7 @@
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -13,7 +13,8 @@ _SECONDS_BETWEEN_LINES = 3.0
 
 
 def note(text: str) -> None:
-    print(text, file=sys.stderr, flush=True)
+    with suppress(OSError):  # a log that is full or closed is no reason to lose a run
+        print(text, file=sys.stderr, flush=True)
 
 
 @contextmanager

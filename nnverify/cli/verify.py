@@ -1,14 +1,17 @@
 """`nnverify verify`."""
 
 import json
+import time
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Exit, Option
+from typer import Option
 
 from nnverify.cli import options
 from nnverify.cli.progress import announcing_compilation, note, showing_progress
+from nnverify.cli.signals import interrupts
+from nnverify.cli.status import DoesNotHold
 
 if TYPE_CHECKING:
     from nnverify.checkpoint import Checkpoints
@@ -51,6 +54,7 @@ def verify(
     from nnverify.methods.job import Job
     from nnverify.parallel import Workers
 
+    started = time.perf_counter()
     problem = load_problem(problem_file)
     settings = checked_settings(
         problem,
@@ -65,18 +69,18 @@ def verify(
         normalize=normalize,
         refine=refine,
     )
-    with Workers(options.means(workers, scheduler)) as means:
-        result = run_and_report(Job(problem, settings, means), out, as_json=as_json)
+    job = Job(problem, settings, started=started)
+    with Workers(options.means(workers, scheduler), job.seconds_left()) as means:
+        result = run_and_report(replace(job, workers=means), out, as_json=as_json)
     if check and result.verdict != "holds":
-        raise Exit(1)
+        raise DoesNotHold
 
 
 def run_and_report(
     job: "Job", out: Path | None, *, as_json: bool = False, resume: bool = True
 ) -> "Result":
-    """Run `job`, print its answer and write it into `out`; on Ctrl-C, the best so far."""
+    """Run `job`, print its answer and write it into `out`; if interrupted, the best so far."""
     from nnverify.checkpoint import Checkpoints
-    from nnverify.formats.saved import holds_result, summary
 
     checkpoints = None if out is None else Checkpoints(out)
     earlier = checkpoints.earlier(job) if checkpoints and resume else None
@@ -87,16 +91,32 @@ def run_and_report(
         if earlier:
             note(f"Resuming the run saved in {out}.")
         result = _run(replace(job, resume=earlier), checkpoints)
-    print(json.dumps(summary(result), indent=1) if as_json else _described(result), flush=True)
-    # Interrupted before its first bounds, a run has nothing to put in an earlier result's place.
-    if out is not None and (result.bounds or result.finished or not holds_result(out)):
-        from nnverify.report import write_report
-
-        result.save(out)
-        note(f"The report is {write_report(result, out)}")
+    with interrupts.held():
+        try:
+            _print(result, as_json)
+        finally:  # a closed pipe must not cost the result
+            if out is not None:
+                _write(result, out, is_saved=result is earlier)
     if result.stopped == _INTERRUPTED:
-        raise Exit(130)
+        raise KeyboardInterrupt
     return result
+
+
+def _print(result: "Result", as_json: bool) -> None:
+    from nnverify.formats.saved import summary
+
+    print(json.dumps(summary(result), indent=1) if as_json else _described(result), flush=True)
+
+
+def _write(result: "Result", out: Path, is_saved: bool) -> None:
+    from nnverify.formats.saved import holds_result, save_result
+    from nnverify.report import write_report
+
+    # Interrupted before its first bounds, a run has nothing to put in an earlier result's place.
+    if result.bounds or result.finished or not holds_result(out):
+        if not is_saved:
+            save_result(result, out)
+        note(f"The report is {write_report(result, out)}")
 
 
 def _run(job: "Job", checkpoints: "Checkpoints | None") -> "Result":
@@ -108,7 +128,10 @@ def _run(job: "Job", checkpoints: "Checkpoints | None") -> "Result":
             for best in improve(replace(job, progress=progress)):
                 if checkpoints:
                     checkpoints.offer(best)
-    except KeyboardInterrupt:
+    except BaseException as error:
+        # Compiled code and imports wrap an interrupt in errors of their own.
+        if not (interrupts.number or isinstance(error, KeyboardInterrupt)):
+            raise
         advice = "run the same command again to go on" if checkpoints else "let it run to its end"
         return replace(best, finished=False, stopped=_INTERRUPTED, advice=advice)
     return best

@@ -7,7 +7,6 @@ import shutil
 import signal
 import subprocess
 import sys
-import time
 
 import pytest
 
@@ -15,6 +14,7 @@ import nnverify as nv
 from nnverify import api
 from nnverify.model.sampling import spread_over
 from tests.support.commands import nnverify
+from tests.support.waiting import wait_until
 
 
 @pytest.fixture
@@ -56,15 +56,17 @@ def test_ctrl_c_prints_and_saves_the_best_so_far(command, monkeypatch, unbroken,
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
-@pytest.mark.parametrize("name", ["SIGINT", "SIGKILL"])
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGKILL"])
 def test_a_signal_in_mid_run_leaves_a_folder_that_opens(command, unbroken, name):
     endless = [sys.executable, "-m", "nnverify", *map(str, command), "--tolerance", "0"]
     with subprocess.Popen(endless, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
-        while process.poll() is None and not (command[3] / "result.json").exists():
-            time.sleep(0.01)
+        wait_until(lambda: process.poll() is not None or (command[3] / "result.json").exists())
         process.send_signal(getattr(signal, name))
         out, err = process.communicate()
-    assert (process.returncode, out[:8]) in [(130, b"Verdict:"), (-signal.SIGKILL, b"")]
+    assert process.returncode == {"SIGINT": 130, "SIGTERM": 143, "SIGKILL": -9}[name]
+    assert (
+        out.startswith(b"Verdict:") == (command[3] / "index.html").exists() == (name != "SIGKILL")
+    )
     assert b"Traceback" not in err
     states, saved = spread_over(unbroken.problem.domain.bounds, 2000), nv.load_result(command[3])
     assert (saved.upper(states) >= unbroken.lower(states)).all()
@@ -75,7 +77,12 @@ def test_a_finished_run_is_reused_until_its_inputs_change(command, caplog):
     first = nnverify(*command)
     problem = command[1]
     problem.write_text(problem.read_text() + "# only a comment\n")
+    saved = {path: path.stat().st_ino for path in command[3].glob("*.[nj][ps]*")}
+    (command[3] / "index.html").unlink()
     again = nnverify(*command, "--time-limit", 100)
+    assert {path: path.stat().st_ino for path in saved} == saved
+    assert len(saved) == 2
+    assert (command[3] / "index.html").exists()
     assert "already holds" in again.err
     assert again.out == first.out
     problem.write_text(problem.read_text().replace("variance = 3", "variance = 4"))
