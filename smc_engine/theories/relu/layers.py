@@ -9,7 +9,7 @@ import numpy as np
 
 from smc_engine.arrays import EPSILON, Array
 from smc_engine.kernels import entry_point, inner
-from smc_engine.network import Network
+from smc_engine.network import Network, require_piecewise_linear
 from smc_engine.oracles.program import can_bind
 from smc_engine.theories.relu.node import NEURON, OUTPUT, Integers, Node, new_node, open_count
 
@@ -22,6 +22,7 @@ _FLATTENED: WeakKeyDictionary[Network, tuple[Array, Integers]] = WeakKeyDictiona
 def flattened(network: Network) -> tuple[Array, Integers]:
     """The parameters, as each neuron's bias and then its weights; and the layers' widths."""
     if network not in _FLATTENED:
+        require_piecewise_linear(network, "the ReLU theory")
         layers = zip(network.biases, network.weights, strict=True)
         _FLATTENED[network] = (
             np.concatenate([np.column_stack(layer).ravel() for layer in layers]),

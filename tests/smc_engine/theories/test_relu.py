@@ -316,3 +316,10 @@ def test_slanted_rows_alone_may_bound_the_inputs():
         assert find_input(network, A, b, [rows]).status == status
     with pytest.raises(InputError, match="bounded"):
         find_input(network, A[:3], b[:3], [rows])
+
+
+@pytest.mark.parametrize("bounds", [[[-1, 1]], [[1, -1]]])
+def test_a_smooth_network_is_refused(bounds):
+    network = Network(IDENTITY.weights, IDENTITY.biases, activations=["tanh"])
+    with pytest.raises(InputError, match="hidden layer 1 has tanh"):
+        Region(network, *box_rows(bounds))
