@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from smc_engine.arrays import Array, checked_array, checked_rows
 from smc_engine.errors import InputError
@@ -138,14 +138,30 @@ def after_affine(network: Network, matrix: Array, offset: Array) -> Network:
 def clipped(network: Network, limits: Array) -> Network:
     """Return `network` with output i held within `limits[i]`, by one more ReLU layer.
 
-    `limits` has shape (outputs, 2) and may hold infinities. With p the allowed value nearest 0,
-    clip(u) = p + relu(u - p) - relu(u - high) - relu(p - u) + relu(low - u). Pivoting on p keeps a
-    huge limit from cancelling the digits of u, and an infinite limit just drops its term. Where
-    both limits are modest, the shorter low + relu(u - low) - relu(u - high) saves two neurons.
-    No layer can follow a head, so a network that has one is refused.
+    `limits` has shape (outputs, 2) and may hold infinities. No layer can follow a head, so a
+    network that has one is refused.
     """
     if network.head is not None:
         raise InputError(f"limits: cannot clip a network that ends in {network.head}")
+    outputs, signs, knots, terms, pivots = clipping_layer(limits)
+    combine = np.zeros((network.outputs, len(outputs)))
+    combine[outputs, np.arange(len(outputs))] = terms
+    return Network(
+        (*network.weights[:-1], signs[:, None] * network.weights[-1][outputs], combine),
+        (*network.biases[:-1], signs * (network.biases[-1][outputs] - knots), pivots),
+        (*network.activations, "relu"),
+    )
+
+
+def clipping_layer(limits: Array) -> tuple[NDArray[np.intp], Array, Array, Array, Array]:
+    """Each neuron's i, sign, knot and term, sorted by i; and the pivots.
+
+    clip(u[i]) is pivots[i] plus, for each of its neurons, term * relu(sign * (u[i] - knot)).
+    With p the allowed value nearest 0,
+    clip(u) = p + relu(u - p) - relu(u - high) - relu(p - u) + relu(low - u). Pivoting on p keeps a
+    huge limit from cancelling the digits of u, and an infinite limit just drops its term. Where
+    both limits are modest, the shorter low + relu(u - low) - relu(u - high) saves two neurons.
+    """
     rows: list[tuple[int, float, float, float]] = []  # output, sign of u, knot, sign of the term
     pivots = np.clip(0.0, limits[:, 0], limits[:, 1])
     for output, (low, high) in enumerate(limits):
@@ -156,14 +172,8 @@ def clipped(network: Network, limits: Array) -> Network:
         if low < pivot:
             rows += [(output, -1.0, pivot, -1.0), (output, -1.0, low, 1.0)]
     table = np.array([row for row in rows if np.isfinite(row[2])])
-    outputs, (signs, knots, terms) = table[:, 0].astype(int), table[:, 1:].T
-    combine = np.zeros((network.outputs, len(table)))
-    combine[outputs, np.arange(len(table))] = terms
-    return Network(
-        (*network.weights[:-1], signs[:, None] * network.weights[-1][outputs], combine),
-        (*network.biases[:-1], signs * (network.biases[-1][outputs] - knots), pivots),
-        (*network.activations, "relu"),
-    )
+    signs, knots, terms = table[:, 1:].T
+    return table[:, 0].astype(np.intp), signs, knots, terms, pivots
 
 
 _MODEST_LIMIT = 1e3

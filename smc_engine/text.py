@@ -1,7 +1,9 @@
-"""Reads text files as editors save them: any usual encoding, any line ending."""
+"""Reads text files as editors save them: any usual encoding, any line ending, gzip or not."""
 
 import codecs
+import gzip
 import stat
+import zlib
 from os import PathLike
 from pathlib import Path
 
@@ -17,21 +19,34 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+_GZIP_MARK = b"\x1f\x8b"
+
+
+def unpacked_name(path: Path) -> Path:
+    """The path without a last suffix .gz."""
+    return path.with_suffix("") if path.suffix.lower() == ".gz" else path
 
 
 def read_bytes(path: str | PathLike[str], max_bytes: int) -> bytes:
-    """Return a file's contents, or raise an InputError that names the file and the cause."""
+    """Return a file's contents, or raise an InputError that names the file and the cause.
+
+    A file in gzip is unpacked, whatever its name, and the limit is on what it unpacks to.
+    """
     try:
         if stat.S_ISDIR(Path(path).stat().st_mode):
             raise InputError(f"{path}: this is a folder, not a file")
         with Path(path).open("rb") as file:
-            data = file.read(max_bytes + 1)
+            packed = file.peek(2).startswith(_GZIP_MARK)
+            data = (gzip.GzipFile(fileobj=file) if packed else file).read(max_bytes + 1)
     except FileNotFoundError:
         raise InputError(f"{path}: no such file") from None
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise InputError(f"{path}: not a valid gzip file ({error})") from None
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
     if len(data) > max_bytes:
-        raise InputError(f"{path}: the file size is over the limit of {max_bytes / 2**20:g} MiB")
+        size = "unpacked size" if packed else "file size"
+        raise InputError(f"{path}: the {size} is over the limit of {max_bytes / 2**20:g} MiB")
     return data
 
 

@@ -15,7 +15,7 @@ from nnverify.formats.networks import load_network
 from nnverify.formats.vnnlib import Case, Property, read_property
 from nnverify.parallel import Workers
 from smc_engine.errors import InputError
-from smc_engine.network import Network
+from smc_engine.network import Network, require_piecewise_linear
 from smc_engine.outcome import TIME_LIMIT, Statistics, Status
 from smc_engine.theories.relu.query import start_clock
 
@@ -51,6 +51,8 @@ def check_property(
     """Is there an input that satisfies the file's assertions together with its output?"""
     deadline = start_clock(time_limit, oracle)
     network, claim = load_network(network_path, output), read_property(property_path)
+    with located(network_path):
+        require_piecewise_linear(network, "`check`")
     with located(property_path):
         _check_sizes(network, claim)
         queries = [relax(case, network) for case in claim.cases]

@@ -1,4 +1,4 @@
-"""Reads ReLU networks from the files that training frameworks write, without those frameworks."""
+"""Reads networks from the files that training frameworks write, without those frameworks."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from nnverify.formats.networks.lowering import lower
 from nnverify.formats.networks.torch_module import trace_module
 from smc_engine.errors import InputError
 from smc_engine.network import Network
+from smc_engine.text import unpacked_name
 
 # Each module has `trace(path, output) -> Tensor`, and is imported only when a file needs it.
 _READERS = {
@@ -30,9 +31,9 @@ _PICKLES = (".pt", ".pth", ".pkl", ".pickle", ".joblib", ".ckpt", ".zip")
 def load_network(source: str | PathLike[str] | object, output: str | int | None = None) -> Network:
     """Read a network from a file, or from a `torch.nn.Sequential`.
 
-    The suffix tells the format: .onnx, .h5, .keras, .nnet, .mat or .npz. `output` picks one of
-    several outputs, by name or position. Inputs and outputs are flattened in row-major order.
-    Whatever is not exactly a ReLU network raises an InputError that names it.
+    The suffix tells the format: .onnx, .h5, .keras, .nnet, .mat or .npz, perhaps followed by .gz.
+    `output` picks one of several outputs, by name or position. Inputs and outputs are flattened in
+    row-major order. Whatever cannot be written as a Network raises an InputError that names it.
     """
     # An overflow ends as a weight that is not finite, which `lower` refuses.
     with np.errstate(all="ignore"):
@@ -45,7 +46,7 @@ def load_network(source: str | PathLike[str] | object, output: str | int | None 
 
 
 def _reader_of(path: Path) -> str:
-    suffix = path.suffix.lower()
+    suffix = unpacked_name(path).suffix.lower()
     if suffix in _PICKLES:
         raise InputError(
             f"{suffix} files hold pickles, which can run code when loaded and are never read; "

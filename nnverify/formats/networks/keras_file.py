@@ -15,27 +15,39 @@ import h5py
 import numpy as np
 
 from nnverify.formats.messages import parsing
+from nnverify.formats.networks.budget import MAX_FILE_BYTES, require_size
 from nnverify.formats.networks.keras_model import Spec, Weights, trace_model
-from nnverify.formats.networks.tensor import MAX_FILE_BYTES, Tensor, require_size
+from nnverify.formats.networks.tensor import Tensor
 from smc_engine.errors import InputError
-from smc_engine.text import read_bytes, read_text
+from smc_engine.text import read_bytes, read_text, unpacked_name
 
 
 def trace(path: Path, output: str | int | None) -> Tensor:
     """The chosen output of the model, for one sample."""
     data = read_bytes(path, MAX_FILE_BYTES)
     with parsing("Keras file"):
-        config = None
+        config, version = None, None
         if data.startswith(b"PK"):
             with zipfile.ZipFile(io.BytesIO(data)) as archive:
                 config, data = _member(archive, "config.json"), _member(archive, "model.weights.h5")
+                if "metadata.json" in archive.namelist():
+                    version = json.loads(_member(archive, "metadata.json")).get("keras_version")
         with h5py.File(io.BytesIO(data), "r") as file:
             model = json.loads(config or file.attrs.get("model_config") or _config_beside(path))
-            return trace_model(model, _weights_in(file), output)
+            version = version or model.get("keras_version") or file.attrs.get("keras_version")
+            return trace_model(model, _weights_in(file), output, _major(version, model))
+
+
+def _major(version: str | bytes | None, model: Spec) -> int | None:
+    """The major version of the Keras that wrote the file, if that can be told."""
+    if match := re.match(r"\d+", version.decode() if isinstance(version, bytes) else version or ""):
+        return int(match[0])
+    return 3 if "module" in model else None  # the `to_json` of Keras 2 states its version
 
 
 def architecture_file(path: Path) -> Path:
     """Where the layers of a file that holds only weights are described."""
+    path = unpacked_name(path)
     beside = path.with_suffix(".json")
     if not beside.exists() and path.stem.endswith(".weights"):
         return path.with_suffix("").with_suffix(".json")

@@ -1,4 +1,4 @@
-"""The Keras layers that are affine or piecewise linear, as they behave at inference."""
+"""The Keras layers that are read, as they behave at inference."""
 
 from __future__ import annotations
 
@@ -9,26 +9,31 @@ from typing import Any
 
 import numpy as np
 
-from nnverify.formats.networks import layers
+from nnverify.formats.networks import activations, gates, heads, layers, windows
+from nnverify.formats.networks.keras_calls import decoded
 from nnverify.formats.networks.tensor import Tensor, concatenate
 from smc_engine.errors import InputError
 
 Config = dict[str, Any]
 Arrays = list[np.ndarray]
+Merge = Callable[[list[Tensor], Config], Tensor]
+Layer = Callable[[Tensor, Config, Arrays], Tensor]
 
 _EPSILON = 1e-7  # the least standard deviation that Normalization divides by
 
 
 def apply_layer(kind: str, config: Config, arrays: Arrays, inputs: list[Tensor]) -> Tensor:
-    """The result of a layer of the class `kind` with these weights."""
+    """The result of a layer of the class `kind` with these weights.
+
+    Beside Keras's own settings, `config` has the major `keras_version`, or None for it.
+    """
     _require_full_precision(config)
     if kind in _MERGES:
         return _MERGES[kind](inputs, config)
     if kind not in _LAYERS:
-        raise InputError(
-            f"the layer {kind} is not supported; a network must be made of affine and piecewise "
-            "linear layers"
-        )
+        raise InputError(f"the layer {kind} is not supported")
+    if len(inputs) != 1:
+        raise InputError("a call with a mask or other further arguments is not supported")
     (x,) = inputs
     return _LAYERS[kind](x, config, arrays)
 
@@ -56,10 +61,28 @@ def _activation(x: Tensor, config: Config, arrays: Arrays) -> Tensor:
     if isinstance(given, dict):  # a layer, or a function of the user's, as the activation
         if not isinstance(given["config"], dict):
             raise InputError(f"the activation {given['config']!r} is a function of your own")
-        return apply_layer(given["class_name"], given["config"], [], [x])
+        inner = given["config"] | {"keras_version": config["keras_version"]}
+        require_stock_class(given)
+        return apply_layer(given["class_name"], inner, [], [x])
     if given == "leaky_relu":
-        return layers.leaky_relu(x, Tensor.of(0.2))
-    return layers.activation(x, given)
+        return activations.leaky_relu(x, 0.2)
+    if given == "soft_shrink":
+        return activations.soft_shrink(x, 0.5)
+    if given == "hard_sigmoid":
+        if config["keras_version"] is None:
+            raise InputError(
+                "hard_sigmoid has another slope in Keras 3 than in Keras 2, and the file does not "
+                "record its version"
+            )
+        return activations.hard_sigmoid(x, 0.2 if config["keras_version"] < 3 else 1 / 6)
+    return activations.named(x, given)
+
+
+def require_stock_class(layer: Config) -> None:
+    """Keras 3 gives a user's class its own module, or none and a registered name."""
+    home = layer.get("module") or ("" if layer.get("registered_name") else "keras")
+    if home.split(".")[0] not in ("keras", "tf_keras", "tensorflow"):
+        raise InputError("it is of a class of your own, whose code is not in the file")
 
 
 def _kernel_and_bias(config: Config, arrays: Arrays) -> tuple[np.ndarray, np.ndarray]:
@@ -90,26 +113,62 @@ def _conv(x: Tensor, config: Config, arrays: Arrays) -> Tensor:
     x = _moved(x, channels, 1)
     padding = {
         "valid": [(0, 0)] * len(window),
-        "same": layers.same_padding(x.shape[2:], window, strides, dilations),
+        "same": windows.same_padding(x.shape[2:], window, strides, dilations),
         "causal": [((window[0] - 1) * dilations[0], 0)],
     }[config["padding"]]
     kernel = np.moveaxis(kernel, (-1, -2), (0, 1))
-    y = layers.convolution(x, kernel, strides, dilations, padding, config.get("groups", 1))
+    y = windows.convolution(x, kernel, strides, dilations, padding, config.get("groups", 1))
     y = y + Tensor(bias.reshape(-1, *[1] * len(window)))
     return _activation(_moved(y, 1, channels), config, [])
+
+
+def pooled(kind: str, x: Tensor, config: Config) -> Tensor:
+    """The "max" or "mean" of windows."""
+    channels, ones = 1 if _channels_first(config) else -1, [1] * (len(x.shape) - 2)
+    x = _moved(x, channels, 1)
+    window = np.multiply(config["pool_size"], ones).tolist()
+    strides = np.multiply(config.get("strides") or window, ones).tolist()
+    padding = {
+        "valid": [(0, 0)] * len(window),
+        "same": windows.same_padding(x.shape[2:], window, strides, ones),
+    }[config["padding"].lower()]
+    return _moved(windows.pool(x, kind, window, strides, ones, padding), 1, channels)
+
+
+def _space(x: Tensor, config: Config) -> range:
+    return range(2, len(x.shape)) if _channels_first(config) else range(1, len(x.shape) - 1)
+
+
+def _pool(kind: str) -> Layer:
+    return lambda x, config, arrays: pooled(kind, x, config)
+
+
+def _global_pool(kind: str) -> Layer:
+    return lambda x, config, arrays: layers.reduced(
+        x, kind, _space(x, config), config.get("keepdims", False)
+    )
+
+
+def _margins(key: str, sign: int) -> Layer:
+    def apply(x: Tensor, config: Config, arrays: Arrays) -> Tensor:
+        widths = np.zeros((len(x.shape), 2), int)
+        widths[_space(x, config)] = sign * np.array(decoded(config[key]))
+        return layers.padded(x, widths.tolist(), "constant", Tensor.of(0.0))
+
+    return apply
 
 
 def _relu(x: Tensor, config: Config, arrays: Arrays) -> Tensor:
     if config.get("threshold"):
         raise InputError("a threshold other than 0 makes it discontinuous")
     ceiling, slope = config.get("max_value"), config.get("negative_slope")
-    positive = x.relu() if ceiling is None else layers.clip(x, 0.0, float(ceiling))
+    positive = x.relu() if ceiling is None else activations.clip(x, 0.0, float(ceiling))
     return positive - Tensor.of(float(slope)) * (-x).relu() if slope else positive
 
 
 def _leaky_relu(x: Tensor, config: Config, arrays: Arrays) -> Tensor:
     slope = config["negative_slope"] if "negative_slope" in config else config["alpha"]
-    return layers.leaky_relu(x, Tensor.of(float(slope)))
+    return activations.leaky_relu(x, Tensor.of(float(slope)))
 
 
 def _only_axis(config: Config) -> int:
@@ -133,7 +192,7 @@ def _normalization(x: Tensor, config: Config, arrays: Arrays) -> Tensor:
     if given[0] is None:
         mean, variance, _ = _counted(arrays, 3)
     else:
-        mean, variance = map(stored_numbers, given)
+        mean, variance = map(_numbers, given)
     shape = [1] * len(x.shape)
     if mean.size > 1 or variance.size > 1:
         shape[_only_axis(config)] = -1
@@ -142,13 +201,29 @@ def _normalization(x: Tensor, config: Config, arrays: Arrays) -> Tensor:
     return x * spread + centre if config.get("invert") else (x - centre) / spread
 
 
-def stored_numbers(value: Any) -> np.ndarray:
-    """A number or list in a layer's configuration; Keras 3 wraps arrays in a table."""
-    return np.array(value["config"]["value"] if isinstance(value, dict) else value, dtype=float)
+def _numbers(value: Any) -> np.ndarray:
+    return np.array(decoded(value), dtype=float)
 
 
 def _rescaling(x: Tensor, config: Config, arrays: Arrays) -> Tensor:
-    return x * Tensor(stored_numbers(config["scale"])) + Tensor(stored_numbers(config["offset"]))
+    """Under Keras 3's global channels_first, `scale` gains axes at its end until it has three."""
+    scale = _numbers(config["scale"])
+    if scale.size > 1 and scale.ndim < 3 and len(x.shape) > 3:
+        lengthened = scale.reshape(scale.shape + (1,) * (3 - scale.ndim))
+        if _spans(lengthened, x) and not _spans(scale, x):
+            scale = lengthened
+        elif _spans(lengthened, x):
+            raise InputError(
+                "its scale fits both the first and the last axis of a sample, and the file does "
+                "not record whether Keras ran with channels_first; give the scale three axes"
+            )
+    return x * scale + _numbers(config["offset"])
+
+
+def _spans(array: np.ndarray, x: Tensor) -> bool:
+    return all(
+        size in (1, own) for size, own in zip(array.shape[::-1], x.shape[::-1], strict=False)
+    )
 
 
 def _flatten(x: Tensor, config: Config, arrays: Arrays) -> Tensor:
@@ -159,15 +234,14 @@ def _unchanged(x: Tensor, config: Config, arrays: Arrays) -> Tensor:
     return x
 
 
-_LAYERS: dict[str, Callable[[Tensor, Config, Arrays], Tensor]] = {
+_LAYERS: dict[str, Layer] = {
     "Activation": _activation,
     "ActivityRegularization": _unchanged,
     "AlphaDropout": _unchanged,
     "BatchNormalization": _batch_normalization,
-    "Conv1D": _conv,
-    "Conv2D": _conv,
     "Dense": _dense,
     "Dropout": _unchanged,
+    "ELU": lambda x, config, arrays: activations.elu(x, float(config["alpha"])),
     "Flatten": _flatten,
     "GaussianDropout": _unchanged,
     "GaussianNoise": _unchanged,
@@ -175,11 +249,27 @@ _LAYERS: dict[str, Callable[[Tensor, Config, Arrays], Tensor]] = {
     "InputLayer": _unchanged,
     "LeakyReLU": _leaky_relu,
     "Normalization": _normalization,
-    "PReLU": lambda x, config, arrays: layers.leaky_relu(x, Tensor(_counted(arrays, 1)[0])),
+    "PReLU": lambda x, config, arrays: activations.leaky_relu(x, Tensor(_counted(arrays, 1)[0])),
     "Permute": lambda x, config, arrays: x.transposed((0, *config["dims"])),
     "ReLU": _relu,
     "Rescaling": _rescaling,
     "Reshape": lambda x, config, arrays: x.reshaped((1, *config["target_shape"])),
+    "RepeatVector": lambda x, config, arrays: x.reshaped((1, 1, -1)).broadcast((config["n"], 1)),
+    "Softmax": lambda x, config, arrays: heads.softmax(x, config["axis"]),
+    **{
+        f"{name}{rank}D": layer
+        for rank in (1, 2, 3)
+        for name, layer in {
+            "AveragePooling": _pool("mean"),
+            "Conv": _conv,
+            "Cropping": _margins("cropping", -1),
+            "GlobalAveragePooling": _global_pool("mean"),
+            "GlobalMaxPooling": _global_pool("max"),
+            "MaxPooling": _pool("max"),
+            "SpatialDropout": _unchanged,
+            "ZeroPadding": _margins("padding", 1),
+        }.items()
+    },
 }
 
 
@@ -189,12 +279,17 @@ def _same_rank(inputs: list[Tensor]) -> list[Tensor]:
     return inputs
 
 
-_MERGES: dict[str, Callable[[list[Tensor], Config], Tensor]] = {
-    "Add": lambda inputs, config: functools.reduce(operator.add, _same_rank(inputs)),
-    "Subtract": lambda inputs, config: operator.sub(*_same_rank(inputs)),
-    "Multiply": lambda inputs, config: functools.reduce(operator.mul, _same_rank(inputs)),
-    "Divide": lambda inputs, config: operator.truediv(*inputs),
-    "TrueDivide": lambda inputs, config: operator.truediv(*inputs),
-    "Negative": lambda inputs, config: operator.neg(*inputs),
+def _folded(function: Callable[[Tensor, Tensor], Tensor]) -> Merge:
+    return lambda inputs, config: functools.reduce(function, _same_rank(inputs))
+
+
+_MERGES: dict[str, Merge] = {
+    "Add": _folded(operator.add),
+    "Average": lambda inputs, config: _MERGES["Add"](inputs, config) / len(inputs),
     "Concatenate": lambda inputs, config: concatenate(inputs, config["axis"]),
+    "Maximum": _folded(layers.maximum),
+    "Minimum": _folded(layers.minimum),
+    "Multiply": _folded(gates.product),
+    "Subtract": lambda inputs, config: operator.sub(*_same_rank(inputs)),
 }
+LAYER_NAMES = {*_LAYERS, *_MERGES}

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import math
+import re
+import string
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from nnverify.formats.networks.tensor import Tensor, require_size
+from nnverify.formats.networks.activations import clip
+from nnverify.formats.networks.budget import require_size
+from nnverify.formats.networks.tensor import Tensor, concatenate, shuffled
 from smc_engine.errors import InputError
-from smc_engine.network import Network, clipped
 
 
 def dense(x: Tensor, weight: np.ndarray, bias: np.ndarray | None) -> Tensor:
@@ -28,29 +31,6 @@ def dense(x: Tensor, weight: np.ndarray, bias: np.ndarray | None) -> Tensor:
     return product + Tensor.of(bias)
 
 
-def leaky_relu(x: Tensor, slope: Tensor) -> Tensor:
-    """x where it is positive, and slope times x elsewhere."""
-    return x.relu() - Tensor(slope.constant("the slope")) * (-x).relu()
-
-
-def clip(x: Tensor, low: ArrayLike, high: ArrayLike) -> Tensor:
-    """min(max(x, low), high), for limits that may be infinite and may differ by entry."""
-    high = np.asarray(high, dtype=np.float64)
-    low = np.minimum(np.asarray(low, dtype=np.float64), high)
-    if np.isnan(low).any() or np.isposinf(low).any() or np.isneginf(high).any():
-        raise InputError("a limit is NaN, or infinite on the wrong side")
-    x = x.broadcast(np.shape(low))
-    if not x.terms:
-        return Tensor.of(np.clip(x.offset, low, high))
-    if np.isinf(low).all() and np.isinf(high).all():
-        return x
-    require_size((4 * x.size, x.size))
-    limits = np.stack([np.broadcast_to(limit, x.shape).ravel() for limit in (low, high)], axis=1)
-    network = clipped(Network([np.eye(x.size)], [np.zeros(x.size)]), limits)
-    hidden = dense(x.reshaped((-1,)), network.weights[0], network.biases[0]).relu()
-    return dense(hidden, network.weights[1], network.biases[1]).reshaped(x.shape)
-
-
 def maximum(a: Tensor, b: Tensor) -> Tensor:
     """The larger of two tensors, entry by entry."""
     if not a.terms and not b.terms:
@@ -58,6 +38,16 @@ def maximum(a: Tensor, b: Tensor) -> Tensor:
     if not b.terms:
         return clip(a, b.offset, np.inf)
     return (a - b).relu() + b if a.terms else maximum(b, a)
+
+
+def minimum(a: Tensor, b: Tensor) -> Tensor:
+    return -maximum(-a, -b)
+
+
+def selected(condition: np.ndarray, yes: Tensor, no: Tensor) -> Tensor:
+    """`yes` where a constant condition holds, and `no` elsewhere."""
+    require_size(np.broadcast_shapes(condition.shape, yes.shape, no.shape))
+    return shuffled([yes, no], partial(np.where, condition))
 
 
 def batch_normalization(
@@ -75,80 +65,90 @@ def batch_normalization(
     return (x - Tensor.of(mean)) * Tensor.of(gain) + Tensor.of(shift)
 
 
-def same_padding(
-    sizes: Sequence[int], kernel: Sequence[int], strides: Sequence[int], dilations: Sequence[int]
-) -> list[tuple[int, int]]:
-    """Zeros (before, after) on each axis for ceil(size / stride) results; an odd one goes after."""
-    totals = [
-        max(0, (-(-size // stride) - 1) * stride + (width - 1) * dilation + 1 - size)
-        for size, width, stride, dilation in zip(sizes, kernel, strides, dilations, strict=True)
-    ]
-    return [(total // 2, total - total // 2) for total in totals]
+def _sum(x: Tensor) -> Tensor:
+    return x.mapped(lambda stack: stack.sum(axis=-1), math.prod(x.shape[:-1]))
 
 
-def convolution(
-    x: Tensor,
-    kernel: np.ndarray,
-    strides: Sequence[int],
-    dilations: Sequence[int],
-    padding: Sequence[tuple[int, int]],
-    groups: int,
-) -> Tensor:
-    """Correlate x (batch, channels, *space) with `kernel` (filters, channels / groups, *window)."""
-    if kernel.ndim != len(x.shape) or kernel.ndim < 3 or kernel.shape[1] * groups != x.shape[1]:
-        raise InputError(
-            f"a kernel of shape {list(kernel.shape)} does not fit an input of shape {list(x.shape)}"
-        )
-    if min(*strides, *dilations) < 1:
-        raise InputError("strides and dilations must be positive")
-    padded = [size + sum(pad) for size, pad in zip(x.shape[2:], padding, strict=True)]
-    space = [
-        (size - (width - 1) * dilation - 1) // stride + 1
-        for size, width, stride, dilation in zip(
-            padded, kernel.shape[2:], strides, dilations, strict=True
-        )
-    ]
-    if min(space) < 1:
-        raise InputError("the kernel is larger than its input")
-    grouped = kernel.reshape(groups, -1, *kernel.shape[1:])
+def _largest(x: Tensor) -> Tensor:
+    """A tournament, so that n values take log2(n) layers."""
 
-    def correlate(stack: np.ndarray) -> np.ndarray:
-        require_size((*stack.shape[:3], *padded))
-        images = np.pad(stack, [(0, 0)] * 3 + list(padding))
-        total = np.zeros((len(stack), x.shape[0], *grouped.shape[:2], math.prod(space)))
-        for tap in np.ndindex(kernel.shape[2:]):
-            window = [
-                slice(at * dilation, at * dilation + (count - 1) * stride + 1, stride)
-                for at, dilation, count, stride in zip(tap, dilations, space, strides, strict=True)
-            ]
-            patches = images[(slice(None),) * 3 + tuple(window)].reshape(
-                *total.shape[:3], kernel.shape[1], -1
-            )
-            total += grouped[(..., *tap)] @ patches
-        return total.reshape(len(stack), x.shape[0], len(kernel), *space)
+    def part(start: int, stop: int | None) -> Tensor:
+        return x.rearranged(lambda array: array[..., start:stop])
 
-    return x.mapped(correlate, x.shape[0] * len(kernel) * math.prod(space))
+    while (half := x.shape[-1] // 2) > 0:
+        x = concatenate([maximum(part(0, half), part(half, 2 * half)), part(2 * half, None)], -1)
+    return x.reshaped(x.shape[:-1])
 
 
-_ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
-    "linear": lambda x: x,
-    "identity": lambda x: x,
-    "purelin": lambda x: x,
-    "relu": Tensor.relu,
-    "poslin": Tensor.relu,
-    "relu6": lambda x: clip(x, 0, 6),
-    "satlin": lambda x: clip(x, 0, 1),
-    "satlins": lambda x: clip(x, -1, 1),
-    "hard_tanh": lambda x: clip(x, -1, 1),
+# Each removes the last axis.
+_REDUCTIONS: dict[str, Callable[[Tensor], Tensor]] = {
+    "sum": _sum,
+    "mean": lambda x: _sum(x) / x.shape[-1],
+    "max": _largest,
+    "min": lambda x: -_largest(-x),
 }
 
 
-def activation(x: Tensor, name: str) -> Tensor:
-    """Apply an activation without parameters, named as in Keras or MATLAB."""
-    function = _ACTIVATIONS.get(name.strip().lower())
-    if function is None:
-        raise InputError(
-            f"the activation {name.strip()!r} is not supported: only piecewise linear ones are "
-            f"({', '.join(_ACTIVATIONS)})"
-        )
-    return function(x)
+def reduced(x: Tensor, kind: str, axes: Sequence[int] | int | None, keepdims: bool) -> Tensor:
+    """The sum, mean, max or min along some axes, or with None along all."""
+    along = tuple(range(len(x.shape)) if axes is None else np.ravel(axes).tolist())
+    shape = x.offset.sum(along, keepdims=keepdims).shape
+    last = range(-len(along), 0)
+    rows = x.rearranged(lambda a: np.moveaxis(a, along, last).reshape(math.prod(shape), -1))
+    return _REDUCTIONS[kind](rows).reshaped(shape)
+
+
+def running_sum(x: Tensor, axis: int) -> Tensor:
+    along = range(len(x.shape))[axis] + 1
+    return x.mapped(lambda stack: stack.cumsum(along), x.size)
+
+
+def padded(x: Tensor, widths: Sequence[Sequence[int]], mode: str, value: Tensor) -> Tensor:
+    """Add (before, after) entries on each axis, as `np.pad` does. A negative width removes some."""
+    if mode not in ("constant", "edge", "reflect", "symmetric", "wrap"):
+        raise InputError(f"the padding mode {mode!r} is not supported")
+    axes = list(zip(x.shape, widths, strict=True))
+    require_size([size + max(before, 0) + max(after, 0) for size, (before, after) in axes])
+    kept = tuple(
+        slice(max(-before, 0), max(size + min(after, 0), 0)) for size, (before, after) in axes
+    )
+
+    def pad(array: np.ndarray, filling: np.ndarray) -> np.ndarray:
+        options = {"constant_values": filling.item()} if mode == "constant" else {}
+        return np.pad(array[kept], np.maximum(widths, 0), mode, **options)  # type: ignore[call-overload]
+
+    return shuffled([x, value], pad)
+
+
+def tiled(x: Tensor, repeats: Sequence[int] | int) -> Tensor:
+    require_size((x.size, *np.ravel(repeats)))
+    return x.rearranged(lambda array: np.tile(array, repeats))
+
+
+def einsum(equation: str, operands: Sequence[Tensor]) -> Tensor:
+    """Einstein's summation, in which one operand at most depends on the input."""
+    inputs, arrow, result = equation.replace(" ", "").partition("->")
+    if not arrow:
+        once = [letter for letter in re.findall("[A-Za-z]", inputs) if inputs.count(letter) == 1]
+        result = "..." * ("..." in inputs) + "".join(sorted(once))
+    at = max(range(len(operands)), key=lambda position: bool(operands[position].terms))
+    arrays = [x.offset if i == at else x.constant("each factor") for i, x in enumerate(operands)]
+    subscripts = inputs.split(",")
+    sizes = {
+        letter: size
+        for text, array in zip(subscripts, arrays, strict=True)
+        for before, _, after in [text.partition("...")]
+        for letters, shape in ((before, array.shape), (after[::-1], array.shape[::-1]))
+        for letter, size in zip(letters, shape, strict=False)
+        if size > 1
+    }
+    require_size([sizes.get(letter, 1) for letter in result])
+    size = np.einsum(f"{inputs}->{result}", *arrays, optimize=True).size
+    spare = next(letter for letter in string.ascii_letters if letter not in equation)
+    subscripts[at] = spare + subscripts[at]
+
+    def contract(stack: np.ndarray) -> np.ndarray:
+        given = [*arrays[:at], stack, *arrays[at + 1 :]]
+        return np.einsum(f"{','.join(subscripts)}->{spare}{result}", *given, optimize=True)
+
+    return operands[at].mapped(contract, size)

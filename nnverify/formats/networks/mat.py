@@ -13,17 +13,18 @@ import scipy.io
 import scipy.sparse
 
 from nnverify.formats.messages import parsing
+from nnverify.formats.networks.budget import MAX_FILE_BYTES, require_size
 from nnverify.formats.networks.outputs import require_only_output
 from nnverify.formats.networks.stack import trace_stack
-from nnverify.formats.networks.tensor import MAX_FILE_BYTES, Tensor, require_size
+from nnverify.formats.networks.tensor import Tensor
 from smc_engine.errors import InputError
 from smc_engine.text import read_bytes
 
 _WEIGHTS, _BIASES = ("w", "weights"), ("b", "bias", "biases")
 _ACTIVATIONS = re.compile(r"^act|activation|transfer")
 _ACTIVATION_WORDS = re.compile(
-    r"\b(?:tanh|tansig|logsig|sigmoid|softmax|softplus|swish|poslin|purelin|satlins?"
-    r"|(?:leaky_?)?[rsg]?elu)\b",
+    r"\b(?:tanh|tansig|logsig|sigmoid|softmax|softplus|swish|silu|poslin|purelin|satlins?"
+    r"|(?:leaky_?)?[rsgc]?elu)\b",
     re.IGNORECASE,
 )
 _SCALING = re.compile(r"scal|offset|mean|range|norm|std|sigma|gain|(?:^|_)mu(?:$|_)")

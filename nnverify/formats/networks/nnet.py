@@ -8,9 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
-from nnverify.formats.networks import layers
+from nnverify.formats.networks import activations, layers
+from nnverify.formats.networks.budget import require_size, watch_deadline
 from nnverify.formats.networks.outputs import require_only_output
-from nnverify.formats.networks.tensor import Tensor, require_size
+from nnverify.formats.networks.tensor import Tensor
 from smc_engine.errors import InputError
 from smc_engine.text import read_text
 
@@ -19,16 +20,19 @@ def trace(path: Path, output: str | int | None) -> Tensor:
     """The network from raw inputs to raw outputs."""
     require_only_output(output)
     lines = _Lines(read_text(path))
-    count, inputs, outputs, _ = lines.sizes("the header (layers, inputs, outputs, widest)", 4)
+    # NeuralVerification.jl's examples give only the number of layers.
+    count, *ends = lines.sizes("the header (layers, inputs, outputs, widest)", 4, 1)[:3]
     # Some writers repeat the output size at the end of this line.
     sizes = lines.sizes("the layer sizes", count + 1, count + 2)
+    inputs, outputs = ends or (sizes[0], sizes[count])
     if (sizes[0], sizes[count], sizes[-1]) != (inputs, outputs, outputs):
         raise lines.error(f"the layer sizes do not run from {inputs} inputs to {outputs} outputs")
-    lines.numbers("the unused flag", 1)
-    low, high = lines.optional("the minima", inputs), lines.optional("the maxima", inputs)
+    require_size((inputs,))
+    lines.skip_unused()
+    low, high = (lines.optional(f"the {end}", inputs) for end in ("minima", "maxima"))
     x = _clipped(Tensor.input((inputs,)), low, high, lines)
-    means = _filled(lines.optional("the means", inputs + 1), inputs + 1, 0.0)
-    ranges = _filled(lines.optional("the ranges", inputs + 1), inputs + 1, 1.0)
+    means = _filled(lines.optional("the means", inputs + 1, lone=0.0), inputs + 1, 0.0)
+    ranges = _filled(lines.optional("the ranges", inputs + 1, lone=1.0), inputs + 1, 1.0)
     if not ranges.all():
         raise lines.error("a range is zero")
     x = (x - Tensor(means[:-1])) / Tensor(ranges[:-1])
@@ -55,7 +59,7 @@ def _clipped(x: Tensor, low: np.ndarray | None, high: np.ndarray | None, lines: 
     if (low > high).any():
         raise lines.error("an input's maximum is below its minimum")
     largest = np.finfo(np.float32).max * (1 - 1e-5)  # how writers say "no limit", as printed
-    return layers.clip(
+    return activations.clip(
         x, np.where(low > -largest, low, -np.inf), np.where(high < largest, high, np.inf)
     )
 
@@ -72,6 +76,7 @@ class _Lines:
         return InputError(f"line {self._number}: {cause}")
 
     def numbers(self, what: str, *counts: int, finite: bool = True) -> list[float]:
+        watch_deadline()
         self._number, words = next(self._rest, (self._number, []))
         if not words:
             raise InputError(f"the file ends after line {self._number}, before {what}")
@@ -86,14 +91,23 @@ class _Lines:
             raise self.error(f"{what} must be positive whole numbers")
         return [int(value) for value in values]
 
-    def optional(self, what: str, count: int) -> np.ndarray | None:
-        """A line of `count` values, or None for a lone 0 in their place."""
+    def optional(self, what: str, count: int, lone: float | None = None) -> np.ndarray | None:
+        """A line of `count` values, or None for a lone 0 in their place.
+
+        Another lone value stands for all; if `lone` is given, only that one may.
+        """
         values = self.numbers(what, count, 1, finite=False)
         if values == [0]:
             return None
-        if len(values) != count:
+        if len(values) != count and lone not in (None, values[0]):
             raise self.error(f"expected {count} values or a lone 0 for {what}, found {values[0]}")
-        return np.array(values)
+        return np.resize(values, count)
+
+    def skip_unused(self) -> None:
+        """Pass the line that once held a flag, and now one number or any words."""
+        self._number, words = next(self._rest, (self._number, []))
+        if len(words) > 1 and all(word[0] in "+-.0123456789" for word in words):
+            raise self.error(f"expected 1 value or words for the unused flag, found {len(words)}")
 
     def require_end(self) -> None:
         self._number, words = next(self._rest, (self._number, []))

@@ -11,9 +11,10 @@ from pathlib import Path
 import numpy as np
 
 from nnverify.formats.messages import located, parsing
+from nnverify.formats.networks.budget import MAX_FILE_BYTES, require_size
 from nnverify.formats.networks.outputs import require_only_output
 from nnverify.formats.networks.stack import trace_stack
-from nnverify.formats.networks.tensor import MAX_FILE_BYTES, Tensor, require_size
+from nnverify.formats.networks.tensor import Tensor
 from smc_engine.errors import InputError
 from smc_engine.text import read_bytes
 

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import importlib
 import importlib.util
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from pathlib import Path, PureWindowsPath
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from nnverify.formats.messages import located, parsing
+from nnverify.formats.networks.budget import require_size
+from nnverify.formats.networks.tensor import Tensor
 from smc_engine.errors import InputError
 
 
@@ -33,6 +36,7 @@ if TYPE_CHECKING:
 else:
     proto = _generated_module()
 
+STANDARD_DOMAINS = ("", "ai.onnx")
 REAL_TYPES = ("FLOAT", "DOUBLE")
 
 # Each element type as numpy has it, and the field that holds values that are not raw bytes.
@@ -45,6 +49,9 @@ _TYPES = {
     "INT16": ("<i2", "int32_data"),
     "INT8": ("i1", "int32_data"),
     "UINT8": ("u1", "int32_data"),
+    "UINT16": ("<u2", "int32_data"),
+    "UINT32": ("<u4", "uint64_data"),
+    "UINT64": ("<u8", "uint64_data"),
     "BOOL": ("?", "int32_data"),
 }
 
@@ -59,6 +66,10 @@ _FIELDS = {
 }
 
 
+def operator_name(node: proto.NodeProto) -> str:
+    return node.op_type if node.domain in STANDARD_DOMAINS else f"{node.domain}.{node.op_type}"
+
+
 def type_name(code: int) -> str:
     names = {number: name for name, number in proto.TensorProto.DataType.items()}
     return names.get(code, f"number {code}")
@@ -70,7 +81,41 @@ def numpy_type(name: str) -> np.dtype:
     return np.dtype(_TYPES[name][0])
 
 
-def tensor_values(tensor: proto.TensorProto, raw: bytes) -> np.ndarray:
+class Value(NamedTuple):
+    """What a name in a graph holds. `kind` is its element type; the tensor's own is wider."""
+
+    tensor: Tensor
+    kind: str
+    varies: bool = False
+
+
+def stored_value(tensor: proto.TensorProto, folder: Path) -> Value:
+    """A tensor of the model, which may keep its data in a file within `folder`."""
+    with located(f"the tensor {tensor.name!r}"), parsing("tensor"):
+        require_size(tensor.dims)
+        external = tensor.data_location == proto.TensorProto.EXTERNAL
+        raw = _external_data(tensor, folder) if external else tensor.raw_data
+        return Value(Tensor.of(_tensor_values(tensor, raw)), type_name(tensor.data_type))
+
+
+def _external_data(tensor: proto.TensorProto, folder: Path) -> bytes:
+    entries = {entry.key: entry.value for entry in tensor.external_data}
+    location = PureWindowsPath(entries["location"])  # reads both kinds of slash
+    path = folder.joinpath(*location.parts)
+    if location.anchor or not path.resolve().is_relative_to(folder.resolve()):
+        raise InputError(f"its data file {entries['location']!r} is outside the model's folder")
+    if not path.is_file():
+        raise InputError(f"its data file {path} is missing; keep it beside the model")
+    size = int(np.prod(tensor.dims)) * numpy_type(type_name(tensor.data_type)).itemsize
+    with path.open("rb") as file:
+        file.seek(int(entries.get("offset", 0)))
+        data = file.read(size)
+    if len(data) != size or int(entries.get("length", size)) != size:
+        raise InputError(f"its data file {path} is cut short, or belongs to another model")
+    return data
+
+
+def _tensor_values(tensor: proto.TensorProto, raw: bytes) -> np.ndarray:
     """The tensor's array, from its `raw` bytes if it has any."""
     name = type_name(tensor.data_type)
     kind, listed = numpy_type(name), getattr(tensor, _TYPES[name][1])

@@ -6,6 +6,7 @@ import numpy as np
 
 from nnverify.formats.messages import located
 from nnverify.formats.networks import layers
+from nnverify.formats.networks.activations import named
 from nnverify.formats.networks.tensor import Tensor
 from smc_engine.errors import InputError
 
@@ -23,7 +24,7 @@ def trace_stack(
         )
     x = Tensor.input(weights[0].shape[-1:])
     for layer, (weight, bias, name) in enumerate(zip(weights, biases, activations, strict=True)):
-        with located(f"layer {layer + 1}"):
+        with located(place := f"layer {layer + 1}"):
             x = layers.dense(x, Tensor.of(weight).offset, Tensor.of(bias).offset.ravel())
-            x = layers.activation(x, name)
+            x = named(x, name).made_at(place)
     return x

@@ -1,4 +1,4 @@
-"""Tensors that are affine in a network's input and in the outputs of its ReLUs.
+"""Tensors that are affine in a network's input and in the outputs of its activations.
 
 A reader runs its file's operators on such a tensor in place of numbers, so layouts, broadcasting
 and branches take care of themselves. `lowering.py` reads the layers off the result.
@@ -12,43 +12,36 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from nnverify.formats.networks.budget import require_size
+from nnverify.formats.networks.terms import StackMap, Term, joined
 from smc_engine.errors import InputError
-
-MAX_FILE_BYTES = 2**29
-MAX_ENTRIES = 2**26  # in one array: half a gigabyte of float64
+from smc_engine.network import ACTIVATIONS
 
 
-def require_size(shape: Sequence[int]) -> None:
-    """Refuse an array of this shape before anything allocates it."""
-    sizes = [int(size) for size in shape]
-    if any(size < 0 for size in sizes):
-        raise InputError(f"the shape {sizes} has a negative size")
-    if math.prod(max(size, 1) for size in sizes) > MAX_ENTRIES:
-        raise InputError(
-            f"too large: it needs an array of shape {sizes}, and the limit is "
-            f"{MAX_ENTRIES:,} entries"
-        )
-
-
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Units:
-    """A vector that tensors depend on: the ReLUs of `argument`, or without one the input."""
+    """A vector that tensors depend on: the function `kind` of `argument`, or else the input.
+
+    A kind that is no activation of a Network is a head, or a part such as the erf within a GELU.
+    If one is left over, the error names `place`, the layer that made it.
+    """
 
     count: int
     depth: int = 0
     argument: Tensor | None = field(default=None, repr=False)
+    kind: str = "input"
+    place: str = ""
 
 
 @dataclass(frozen=True, eq=False)
 class Tensor:
-    """`offset` plus, for all units u and each i, `terms[u][i]` times the value of unit i.
+    """`offset`, which has the tensor's shape, plus a term for each vector of units that it uses.
 
-    `offset` has the tensor's shape, and `terms[u]` has the shape (u.count, *shape). A tensor
-    with no terms is a constant, and only a constant may hold integers.
+    A tensor with no terms is a constant, and only a constant may hold integers.
     """
 
     offset: np.ndarray
-    terms: dict[Units, np.ndarray] = field(default_factory=dict)
+    terms: dict[Units, Term] = field(default_factory=dict)
 
     @staticmethod
     def of(values: object) -> Tensor:
@@ -56,7 +49,7 @@ class Tensor:
         array = np.asarray(values)
         if array.dtype.kind not in "fiub":
             raise InputError(f"expected real numbers, found values of type {array.dtype}")
-        return Tensor(array.astype(np.float64) if array.dtype.kind == "f" else array)
+        return Tensor(array.astype(np.float64, copy=False) if array.dtype.kind == "f" else array)
 
     @staticmethod
     def input(shape: Sequence[int]) -> Tensor:
@@ -64,7 +57,7 @@ class Tensor:
         require_size(shape)
         if math.prod(shape) == 0:
             raise InputError(f"the input, of shape {list(shape)}, is empty")
-        return _values_of(Units(math.prod(shape)), tuple(shape))
+        return Tensor(np.zeros(shape), {Units(math.prod(shape)): Term.identity(shape)})
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -80,23 +73,53 @@ class Tensor:
             raise InputError(f"{role} depends on the network's input, but must be a constant")
         return self.offset
 
-    def mapped(self, function: Callable[[np.ndarray], np.ndarray], size: int) -> Tensor:
-        """Apply a linear map with `size` results, given as a function of a stack (k, *shape)."""
-        require_size((max(1, sum(units.count for units in self.terms)), size))
-        terms = {units: function(stack) for units, stack in self.terms.items()}
+    def matrix(self, units: Units) -> np.ndarray:
+        """The dependence on these units, of shape (size, units.count)."""
+        return self.terms[units].stack().reshape(units.count, self.size).T
+
+    def made_at(self, place: str) -> Tensor:
+        """Note `place` as the origin of those of its units that have none yet."""
+        waiting = list(self.terms)
+        while waiting:
+            if not (units := waiting.pop()).place:
+                units.place = place
+                waiting += units.argument.terms if units.argument else ()
+        return self
+
+    def _changed(self, function: StackMap, change: Callable[[Term], Term]) -> Tensor:
+        terms = {units: change(term) for units, term in self.terms.items()}
         return Tensor(np.asarray(function(self.offset[None])[0]), terms)
+
+    def _moved(self, function: StackMap, size: int) -> Tensor:
+        return self._changed(function, lambda term: term.moved(function, size))
+
+    def _scaled(self, function: StackMap) -> Tensor:
+        return self._changed(function, lambda term: term.scaled(function))
+
+    def mapped(self, function: StackMap, size: int) -> Tensor:
+        """Apply a linear map with `size` results, given as a function of a stack (k, *shape)."""
+        require_size((size,))
+        return self._changed(function, lambda term: term.mapped(function, size))
+
+    def taken(self, index: np.ndarray) -> Tensor:
+        """The entries at these row-major positions."""
+        return self._moved(lambda stack: stack.reshape(len(stack), -1)[:, index], index.size)
 
     def rearranged(self, function: Callable[[np.ndarray], np.ndarray]) -> Tensor:
         """Move, drop or repeat entries as `function` does to an array of this shape."""
         index = np.asarray(function(np.arange(self.size).reshape(self.shape)))
-        return self.mapped(lambda stack: stack.reshape(len(stack), -1)[:, index], index.size)
+        if np.array_equal(index.ravel(), np.arange(self.size)):
+            return self.reshaped(index.shape)
+        return self.taken(index)
 
     def reshaped(self, shape: Sequence[int]) -> Tensor:
         target = self.offset.reshape(shape).shape
-        return self.mapped(lambda stack: stack.reshape(len(stack), *target), self.size)
+        return self._moved(lambda stack: stack.reshape(len(stack), *target), self.size)
 
     def transposed(self, axes: Sequence[int] | None = None) -> Tensor:
-        return self.rearranged(lambda array: array.transpose(axes))
+        order = np.arange(len(self.shape))[:: -1 if axes is None else 1]
+        order = order if axes is None else order[list(axes)]
+        return self._moved(lambda stack: stack.transpose(0, *(order + 1)), self.size)
 
     def broadcast(self, shape: Sequence[int]) -> Tensor:
         """Repeat entries as an elementwise operation with a tensor of `shape` would."""
@@ -104,39 +127,51 @@ class Tensor:
         if target == self.shape:
             return self
         require_size(target)
+        if not self.terms:
+            return Tensor(np.broadcast_to(self.offset, target).copy())
         return self.rearranged(lambda array: np.broadcast_to(array, target))
 
-    def relu(self) -> Tensor:
+    def through(
+        self, kind: str, function: StackMap | None = None, shape: Sequence[int] | None = None
+    ) -> Tensor:
+        """Apply an activation; or another `function`, named `kind`, whose result has `shape`."""
         if not self.terms:
-            return Tensor(np.asarray(np.maximum(self.offset, 0)))
-        depth = 1 + max(units.depth for units in self.terms)
-        return _values_of(Units(self.size, depth, self), self.shape)
+            return Tensor(np.asarray((function or ACTIVATIONS[kind])(self.offset)))
+        shape = self.shape if shape is None else shape
+        units = Units(math.prod(shape), 1 + max(each.depth for each in self.terms), self, kind)
+        return Tensor(np.zeros(shape), {units: Term.identity(shape)})
 
-    def __add__(self, other: Tensor) -> Tensor:
+    def relu(self) -> Tensor:
+        return self.through("relu")
+
+    def __add__(self, other: Operand) -> Tensor:
+        other = _tensor(other)
         left, right = self.broadcast(other.shape), other.broadcast(self.shape)
         terms = dict(left.terms)
-        for units, stack in right.terms.items():
-            terms[units] = terms[units] + stack if units in terms else stack
+        for units, term in right.terms.items():
+            terms[units] = terms[units] + term if units in terms else term
         return Tensor(np.asarray(left.offset + right.offset), terms)
 
     def __neg__(self) -> Tensor:
-        return self.mapped(np.negative, self.size)
+        return self._scaled(np.negative)
 
-    def __sub__(self, other: Tensor) -> Tensor:
-        return self + -other
+    def __sub__(self, other: Operand) -> Tensor:
+        return self + -_tensor(other)
 
-    def __mul__(self, other: Tensor) -> Tensor:
+    def __mul__(self, other: Operand) -> Tensor:
+        other = _tensor(other)
         varying, fixed = (other, self) if other.terms else (self, other)
         factor = fixed.constant("each factor")
         varying = varying.broadcast(factor.shape)
-        return varying.mapped(lambda stack: stack * factor, varying.size)
+        if varying.terms and (factor == 1).all():
+            return varying
+        return varying._scaled(lambda stack: stack * factor)
 
-    def __truediv__(self, other: Tensor) -> Tensor:
-        divisor = other.constant("the divisor")
+    def __truediv__(self, other: Operand) -> Tensor:
+        divisor = _tensor(other).constant("the divisor")
         if not divisor.all():
             raise InputError("it divides by zero")
-        dividend = self.broadcast(divisor.shape)
-        return dividend.mapped(lambda stack: stack / divisor, dividend.size)
+        return self.broadcast(divisor.shape)._scaled(lambda stack: stack / divisor)
 
     def __matmul__(self, other: Tensor) -> Tensor:
         """The matrix product with numpy's rules for vectors and stacks of matrices."""
@@ -149,38 +184,45 @@ class Tensor:
         left = self.reshaped((*self.shape[:-2], *(rows or (1,)), self.shape[-1]))
         right = other.reshaped((*other.shape[:-2], self.shape[-1], *(columns or (1,))))
         shape = (*stacks, *rows, *columns)
-        if right.terms:
-            matrix, right = left.constant("each factor"), right.broadcast((*stacks, 1, 1))
-            return right.mapped(lambda stack: matrix @ stack, math.prod(shape)).reshaped(shape)
-        left = left.broadcast((*stacks, 1, 1))
-        return left.mapped(lambda stack: _times(stack, right.offset), math.prod(shape)).reshaped(
-            shape
-        )
+        require_size(shape)
+        if right.terms:  # A B is the transpose of B' A'
+            matrix = left.constant("each factor").swapaxes(-1, -2)
+            return right._swapped()._times(matrix, stacks)._swapped().reshaped(shape)
+        return left._times(right.offset, stacks).reshaped(shape)
+
+    def _swapped(self) -> Tensor:
+        return self._moved(lambda stack: stack.swapaxes(-1, -2), self.size)
+
+    def _times(self, matrix: np.ndarray, stacks: tuple[int, ...]) -> Tensor:
+        left = self.broadcast((*stacks, 1, 1))
+        if matrix.ndim > 2:
+            size = math.prod(left.shape[:-1]) * matrix.shape[-1]
+            return left.mapped(lambda stack: stack @ matrix, size)
+        return left._changed(lambda stack: stack @ matrix, lambda term: term.times(matrix))
+
+
+Operand = Tensor | np.ndarray | float
+
+
+def _tensor(value: Operand) -> Tensor:
+    return value if isinstance(value, Tensor) else Tensor.of(value)
 
 
 def concatenate(parts: Sequence[Tensor], axis: int) -> Tensor:
     """Join tensors along an axis."""
-    everything = dict.fromkeys(units for part in parts for units in part.terms)
-    require_size((sum(units.count for units in everything), sum(part.size for part in parts)))
+    require_size((sum(part.size for part in parts),))
     offset = np.concatenate([part.offset for part in parts], axis)
+    shapes = [part.shape for part in parts]
     terms = {
-        units: np.concatenate(
-            [part.terms.get(units, np.zeros((units.count, *part.shape))) for part in parts],
-            axis % offset.ndim + 1,
-        )
-        for units in everything
+        units: joined([part.terms.get(units) for part in parts], shapes, axis % offset.ndim)
+        for units in dict.fromkeys(units for part in parts for units in part.terms)
     }
     return Tensor(offset, terms)
 
 
-def _times(stack: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """`stack @ matrix`, as one large product where possible: numpy would loop over the stack."""
-    if matrix.ndim > 2:
-        return stack @ matrix
-    product = stack.reshape(-1, len(matrix)) @ matrix
-    return product.reshape(*stack.shape[:-1], matrix.shape[1])
-
-
-def _values_of(units: Units, shape: tuple[int, ...]) -> Tensor:
-    require_size((units.count, units.count))
-    return Tensor(np.zeros(shape), {units: np.eye(units.count).reshape(units.count, *shape)})
+def shuffled(parts: Sequence[Tensor], function: Callable[..., np.ndarray]) -> Tensor:
+    """Apply a function that only moves the entries of some arrays, or fills in zeros."""
+    ends = np.cumsum([1] + [part.size for part in parts])
+    labels = [np.arange(p.size).reshape(p.shape) + at for p, at in zip(parts, ends, strict=False)]
+    everything = concatenate([Tensor.of([0.0]), *(part.reshaped((-1,)) for part in parts)], 0)
+    return everything.taken(np.asarray(function(*labels)))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from nnverify.formats.messages import located, parsing
-from nnverify.formats.networks import layers
+from nnverify.formats.networks import activations, gates, heads, layers
 from nnverify.formats.networks.outputs import require_only_output
 from nnverify.formats.networks.tensor import Tensor
 from smc_engine.errors import InputError
@@ -31,7 +31,7 @@ def trace_module(module: Any, output: str | int | None) -> Tensor:
     x = Tensor.input((1, next(filter(None, widths))))
     for place, layer in chain:
         with located(place), parsing("layer"):
-            x = _LAYERS[type(layer).__name__](x, layer)
+            x = _LAYERS[type(layer).__name__](x, layer).made_at(place)
     return x
 
 
@@ -92,13 +92,37 @@ def _batch_norm(x: Tensor, layer: Any) -> Tensor:
     return layers.batch_normalization(_in_evaluation(x, layer), statistics, layer.eps, axis=1)
 
 
+def _softplus(x: Tensor, layer: Any) -> Tensor:
+    if layer.threshold < gates.SOFTPLUS_THRESHOLD:
+        raise InputError(f"a threshold under {gates.SOFTPLUS_THRESHOLD} makes it jump")
+    return activations.softplus(x, layer.beta)
+
+
+def _named(name: str) -> Callable[[Tensor, Any], Tensor]:
+    return lambda x, layer: activations.named(x, name)
+
+
+def _scores_axis(layer: Any) -> int:
+    return 1 if layer.dim is None else layer.dim
+
+
 _LAYERS: dict[str, Callable[[Tensor, Any], Tensor]] = {
     "Linear": _linear,
     "ReLU": lambda x, layer: x.relu(),
-    "LeakyReLU": lambda x, layer: layers.leaky_relu(x, Tensor.of(layer.negative_slope)),
-    "PReLU": lambda x, layer: layers.leaky_relu(x, Tensor(_array(layer.weight))),
-    "Hardtanh": lambda x, layer: layers.clip(x, layer.min_val, layer.max_val),
-    "ReLU6": lambda x, layer: layers.clip(x, layer.min_val, layer.max_val),
+    "LeakyReLU": lambda x, layer: activations.leaky_relu(x, Tensor.of(layer.negative_slope)),
+    "PReLU": lambda x, layer: activations.leaky_relu(x, Tensor(_array(layer.weight))),
+    "Hardtanh": lambda x, layer: activations.clip(x, layer.min_val, layer.max_val),
+    "ReLU6": lambda x, layer: activations.clip(x, layer.min_val, layer.max_val),
+    "Hardsigmoid": lambda x, layer: activations.hard_sigmoid(x, 1 / 6),
+    "Softshrink": lambda x, layer: activations.soft_shrink(x, layer.lambd),
+    **{name: _named(name) for name in ("Tanh", "Sigmoid", "SiLU", "SELU")},
+    "LogSigmoid": _named("log_sigmoid"),
+    "Tanhshrink": _named("tanh_shrink"),
+    "ELU": lambda x, layer: activations.elu(x, layer.alpha),
+    "CELU": lambda x, layer: activations.celu(x, layer.alpha),
+    "GELU": lambda x, layer: activations.gelu(x, getattr(layer, "approximate", "none")),
+    "Softplus": _softplus,
+    "Softmax": lambda x, layer: heads.softmax(x, _scores_axis(layer)),
     "BatchNorm1d": _batch_norm,
     "Dropout": _in_evaluation,
     "Flatten": lambda x, layer: x,

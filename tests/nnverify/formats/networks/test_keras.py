@@ -181,10 +181,11 @@ ROW = {"class_name": "__tensor__", "config": {"value": [[1.0, 2.0, 3.0]], "dtype
 
 def operation_file(path, kind, *arguments, **keywords):
     """A Dense layer, and then one operation as Keras 3 writes `x + 1` and the like."""
+    config = {"axis": 1} if kind == "Concatenate" else {}
     layers = [
         layer("InputLayer", "x", batch_shape=[None, 3]),
         dense("hidden", inbound=inbound_3("x", training=False, mask=None)),
-        layer(kind, "last", [{"args": arguments, "kwargs": keywords}], axis=1),
+        layer(kind, "last", [{"args": arguments, "kwargs": keywords}], **config),
     ]
     ends = {"input_layers": ["x", 0, 0], "output_layers": ["last", 0, 0]}
     return save_keras(path, layer("Functional", "m", layers=layers, **ends), {"dense": FIRST})
@@ -226,7 +227,7 @@ def test_no_operand_is_passed_over(tmp_path, kind, arguments, keywords):
 @pytest.mark.parametrize(
     ("last", "message"),
     [
-        (layer("Activation", "a", activation="tanh"), r"'a' \(Activation\).*'tanh'"),
+        (layer("Activation", "a", activation="mish"), r"'a' \(Activation\).*'mish'"),
         (layer("Lambda", "a"), "Lambda is not supported"),
         (layer("ReLU", "a", threshold=1.0), "threshold"),
         (layer("ReLU", "a", dtype="mixed_float16"), "mixed_float16"),

@@ -89,7 +89,7 @@ def test_a_scikit_learn_pipeline(path):
 
 def test_one_of_several_outputs_is_picked_and_the_others_may_be_unsupported(path):
     g = Graph([1, 3])
-    value, action = g("Tanh", "x"), g("MatMul", "x", SQUARE)
+    value, action = g("Sin", "x"), g("MatMul", "x", SQUARE)
     g.save(path, value, action)
     with pytest.raises(InputError, match=f"2 outputs.*'{value}', '{action}'"):
         load_network(path)
@@ -150,7 +150,7 @@ def test_external_data_must_stay_in_the_folder(tmp_path, location):
 
 ONES = np.ones(3)
 REFUSED = {
-    r"node 1 \(Sigmoid 'squash'\)": lambda g: g("Sigmoid", g("Relu", "x"), name="squash"),
+    r"node 1 \(Softsign 'squash'\)": lambda g: g("Softsign", g("Relu", "x"), name="squash"),
     "com.example.Relu": lambda g: g("Relu", "x", domain="com.example"),
     "cast to INT64": lambda g: g("Cast", "x", to=TensorProto.INT64),
     "cast to FLOAT16": lambda g: g("Cast", "x", to=TensorProto.FLOAT16),

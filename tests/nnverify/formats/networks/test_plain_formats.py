@@ -30,12 +30,8 @@ def nnet_text(scaling="0\n0\n0\n0"):
 
 def test_files_of_real_exporters(shared):
     for name, case in json.loads((shared / "networks/expected.json").read_text()).items():
-        if "refused_naming" in case:
-            with pytest.raises(InputError, match=case["refused_naming"]):
-                load_network(shared / "networks" / name)
-        else:
-            outputs = load_network(shared / "networks" / name)(case["inputs"])
-            np.testing.assert_allclose(outputs, case["outputs"], atol=1e-4, err_msg=name)
+        outputs = load_network(shared / "networks" / name)(case["inputs"])
+        np.testing.assert_allclose(outputs, case["outputs"], atol=1e-4, err_msg=name)
 
 
 @pytest.mark.parametrize("way", WAYS_TO_SAVE)
@@ -104,7 +100,7 @@ def test_mat(tmp_path, variables, last):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"act_fcns": ["relu", "tansig"]}, "layer 2: the activation 'tansig'"),
+        ({"act_fcns": ["relu", "radbas"]}, "layer 2: the activation 'radbas'"),
         ({"act_fcns": ["relu"]}, "1 activations"),
         ({"means_for_scaling": [1.0]}, "means_for_scaling"),
         ({"x_mu": [1.0], "x_std": [2.0]}, "x_mu, x_std"),

@@ -51,7 +51,7 @@ def test_batch_norm_uses_its_running_statistics():
 @pytest.mark.parametrize(
     ("layer", "message"),
     [
-        (module("Tanh"), r"network\[1\] \(Tanh\)"),
+        (module("Mish"), r"network\[1\] \(Mish\)"),
         (module("Dropout", training=True), r"training mode; call \.eval"),
         (module("ReLU", home="mine", bases=(type(module("ReLU")),)), "not one of torch's own"),
         (module("Linear", home="torch.nn.utils.parametrize"), "not one of torch's own"),
