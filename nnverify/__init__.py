@@ -7,12 +7,11 @@ if TYPE_CHECKING:
     from nnverify.api import verify
     from nnverify.formats.networks import load_network
     from nnverify.formats.problem_file import load_problem
-    from nnverify.formats.saved import load_result
+    from nnverify.formats.saved import Result, load_result
     from nnverify.geometry.polytope import Polytope
     from nnverify.geometry.shape import Shape
     from nnverify.model.noise import Noise
     from nnverify.model.problem import Problem
-    from nnverify.model.result import Result
     from nnverify.model.sensors import Lidar, LinearSensor
     from nnverify.model.simulation import simulate
     from nnverify.step.transition import solve_transition, transition_bound
@@ -47,7 +46,7 @@ _HOMES = {
     "Noise": "nnverify.model.noise",
     "Polytope": "nnverify.geometry.polytope",
     "Problem": "nnverify.model.problem",
-    "Result": "nnverify.model.result",
+    "Result": "nnverify.formats.saved",
     "Shape": "nnverify.geometry.shape",
     "load_network": "nnverify.formats.networks",
     "load_problem": "nnverify.formats.problem_file",

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from importlib import import_module
 from typing import Any
 
+from nnverify.formats.saved import Result
 from nnverify.methods.job import DEFAULT_MEMORY, Job, Settings
 from nnverify.model.problem import Problem
-from nnverify.model.result import Result
 from nnverify.parallel import Workers
 from smc_engine.arrays import checked_array, checked_count
 from smc_engine.errors import InputError

@@ -6,12 +6,11 @@ import time
 from contextlib import suppress
 from dataclasses import asdict, replace
 from pathlib import Path
+from typing import Any
 
-from nnverify.formats.atomic import check_writable
-from nnverify.formats.saved import holds_result, load_result, save_result
+from nnverify.formats.saved import Result, holds_result, load_result, save_result
 from nnverify.formats.stored_problem import fingerprint
-from nnverify.methods.job import Job
-from nnverify.model.result import Result
+from nnverify.methods.job import Job, Settings
 from smc_engine.errors import InputError
 
 _LEAST_SECONDS_APART = 1.0
@@ -21,10 +20,9 @@ _log = logging.getLogger("nnverify")
 
 
 class Checkpoints:
-    """The results of one job in one folder."""
+    """The results of one job in one folder, which the caller is `owning`."""
 
     def __init__(self, folder: Path) -> None:
-        check_writable(folder)
         self._folder = folder
         self._due = -math.inf
 
@@ -36,9 +34,7 @@ class Checkpoints:
             result = load_result(self._folder)
         except InputError as error:
             raise InputError(f"{error}. Remove it, or choose another folder") from None
-        settings = asdict(job.settings)
-        changed = [key for key, value in settings.items() if result.settings.get(key) != value]
-        changed = [f"the setting {key}" for key in changed if key != "time_limit"]
+        changed = [f"the setting {key}" for key in _changed(result.settings, job.settings)]
         if fingerprint(result.problem) != fingerprint(job.problem):
             changed = ["the problem or its controller"]
         if changed:
@@ -65,3 +61,12 @@ class Checkpoints:
             _log.warning("Progress was not saved: %s", error)
         now = time.monotonic()
         self._due = now + max(_LEAST_SECONDS_APART, _WORK_PER_SAVE * (now - started))
+
+
+def _changed(stored: dict[str, Any], settings: Settings) -> list[str]:
+    """Name the settings that keep a stored run from going on under `settings`."""
+    # A release that did not know a setting behaved as its default does.
+    before = asdict(Settings(settings.horizon)) | stored | {"time_limit": settings.time_limit}
+    if (before["method"], settings.method) == ("coupled", "auto"):
+        before["method"] = "auto"
+    return [key for key, value in asdict(settings).items() if before[key] != value]

@@ -2,6 +2,7 @@
 
 import json
 import time
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -15,8 +16,8 @@ from nnverify.cli.status import DoesNotHold
 
 if TYPE_CHECKING:
     from nnverify.checkpoint import Checkpoints
+    from nnverify.formats.saved import Result
     from nnverify.methods.job import Job
-    from nnverify.model.result import Result
 
 _INTERRUPTED = "it was interrupted"
 
@@ -44,6 +45,9 @@ def verify(
     workers: options.WorkerCount = None,
     scheduler: options.Scheduler = None,
     oracle: options.Oracle = "dense",
+    theory: Annotated[
+        str, Option(metavar="facets|mass", help="The paper's method: how edges are bounded.")
+    ] = "facets",
     merge: Annotated[bool, Option(help="The paper's method: merge targets.")] = True,
     normalize: Annotated[bool, Option(help="The paper's method: normalise rows.")] = True,
     refine: Annotated[bool, Option(help="The paper's method: split cells.")] = True,
@@ -68,6 +72,7 @@ def verify(
         merge=merge,
         normalize=normalize,
         refine=refine,
+        theory=theory,
     )
     job = Job(problem, settings, started=started)
     with Workers(options.means(workers, scheduler), job.seconds_left()) as means:
@@ -80,6 +85,13 @@ def run_and_report(
     job: "Job", out: Path | None, *, as_json: bool = False, resume: bool = True
 ) -> "Result":
     """Run `job`, print its answer and write it into `out`; if interrupted, the best so far."""
+    from nnverify.formats.folder import owning
+
+    with nullcontext() if out is None else owning(out):
+        return _run_and_report(job, out, as_json, resume)
+
+
+def _run_and_report(job: "Job", out: Path | None, as_json: bool, resume: bool) -> "Result":
     from nnverify.checkpoint import Checkpoints
 
     checkpoints = None if out is None else Checkpoints(out)

@@ -1,5 +1,6 @@
 """Writes a file whole or not at all."""
 
+import glob
 import os
 import tempfile
 import uuid
@@ -10,7 +11,8 @@ from typing import IO
 
 from smc_engine.errors import InputError
 
-PARTIAL_SUFFIX = ".partial"
+_PARTIAL = ".{name}.{tag}.partial"
+_TAG_DIGITS = 8
 
 
 @contextmanager
@@ -20,9 +22,10 @@ def atomic_writer(path: Path) -> Iterator[IO[bytes]]:
     The folder is made if need be. A full disk or an unwritable folder raises an InputError and
     leaves what was at `path` as it was.
     """
-    partial = path.parent / f".{path.name}.{uuid.uuid4().hex[:8]}{PARTIAL_SUFFIX}"
+    partial = path.parent / _PARTIAL.format(name=path.name, tag=uuid.uuid4().hex[:_TAG_DIGITS])
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
+        remove_partial_files(path.parent, glob.escape(path.name))
         with partial.open("wb") as file:
             yield file
             file.flush()
@@ -39,6 +42,13 @@ def write_atomically(path: Path, content: str | bytes) -> None:
     """Write `content` to `path`, text as UTF-8."""
     with atomic_writer(path) as file:
         file.write(content.encode(errors="replace") if isinstance(content, str) else content)
+
+
+def remove_partial_files(folder: Path, pattern: str) -> None:
+    """Remove what killed writers left of the files whose names match the glob `pattern`."""
+    for path in folder.glob(_PARTIAL.format(name=pattern, tag="[0-9a-f]" * _TAG_DIGITS)):
+        with suppress(OSError):
+            path.unlink()
 
 
 def check_writable(folder: Path) -> None:

@@ -16,12 +16,13 @@ from typing import Any
 
 import numpy as np
 
-from nnverify.formats.atomic import PARTIAL_SUFFIX, atomic_writer, write_atomically
+from nnverify.formats.atomic import atomic_writer, write_atomically
+from nnverify.formats.folder import owning
 from nnverify.formats.stored_problem import restore_problem, store_problem
+from nnverify.model import result as answers
 from nnverify.model.bounds import Bounds
 from nnverify.model.cell_bounds import CellBounds
 from nnverify.model.grid_bounds import GridBounds
-from nnverify.model.result import Result
 from smc_engine.errors import InputError
 from smc_engine.text import read_text
 
@@ -34,7 +35,15 @@ _KINDS: dict[str, type[Bounds]] = {bounds.kind: bounds for bounds in (GridBounds
 _PLAIN_FIELDS = ("method", "horizon", "cells", "seconds", "finished", "stopped", "advice")
 
 
-def summary(result: Result) -> dict[str, Any]:
+class Result(answers.Result):
+    """Proven bounds on the probability of failing within k steps, for every k up to `horizon`."""
+
+    def save(self, folder: str | PathLike[str]) -> None:
+        """Write the result into `folder`, atomically, for `load_result`."""
+        save_result(self, folder)
+
+
+def summary(result: answers.Result) -> dict[str, Any]:
     """Return the answers as JSON: what `--json` prints, and what `result.json` opens with."""
     initial, worst = result.initial_bounds(), result.worst_state
     return {
@@ -51,9 +60,13 @@ def summary(result: Result) -> dict[str, Any]:
     }
 
 
-def save_result(result: Result, folder: str | PathLike[str]) -> None:
+def save_result(result: answers.Result, folder: str | PathLike[str]) -> None:
     """Write `result` into `folder`, in place of any earlier one."""
-    path = Path(folder) / MANIFEST
+    with owning(Path(folder)):
+        _write(result, Path(folder) / MANIFEST)
+
+
+def _write(result: answers.Result, path: Path) -> None:
     if holds_result(path.parent):
         _read_manifest(path)  # refuses to write over a file that is not ours to replace
     problem, arrays = store_problem(result.problem)
@@ -90,6 +103,16 @@ def load_result(folder: str | PathLike[str]) -> Result:
     """Read a result that `Result.save` or `nnverify verify --out` wrote into `folder`."""
     path = Path(folder) / MANIFEST
     manifest = _read_manifest(path)
+    while True:
+        try:
+            return _restored(path, manifest)
+        except InputError:  # a run that is still going may have replaced the arrays meanwhile
+            tried, manifest = manifest, _read_manifest(path)
+            if manifest.get("arrays") == tried.get("arrays"):
+                raise
+
+
+def _restored(path: Path, manifest: dict[str, Any]) -> Result:
     try:
         arrays = _read_arrays(path.parent, manifest["arrays"])
         return Result(
@@ -136,9 +159,8 @@ def _under(prefix: str, arrays: dict[str, Any]) -> dict[str, Any]:
 
 
 def _tidy(folder: Path, keep: str) -> None:
-    """Remove the arrays of earlier results, and those that a killed writer left half done."""
+    """Remove the arrays of earlier results."""
     for path in folder.iterdir():
-        half_done = path.name.endswith(PARTIAL_SUFFIX) and _ARRAYS.match(path.name, 1)
-        if path.name != keep and (half_done or _ARRAYS.fullmatch(path.name)):
+        if path.name != keep and _ARRAYS.fullmatch(path.name):
             with suppress(OSError):
                 path.unlink()

@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterable
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+from nnverify.formats.saved import Result
 from nnverify.model.bounds import Bounds
 from nnverify.model.problem import Problem
-from nnverify.model.result import Result
 from nnverify.parallel import Workers
 from smc_engine.outcome import OutOfTime
 

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from os import PathLike
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,7 +30,10 @@ class Shares(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """Proven bounds on the probability of failing within k steps, for every k up to `horizon`."""
+    """Proven bounds on the probability of failing within k steps, for every k up to `horizon`.
+
+    Users get the subclass in `formats/saved.py`, which adds `save`.
+    """
 
     problem: Problem
     method: str
@@ -102,12 +104,6 @@ class Result:
             return Shares(0.0, 0.0, 1.0)
         safe, unsafe = upper <= self.problem.threshold, lower > self.problem.threshold
         return Shares(*(float(part.mean()) for part in (safe, unsafe, ~safe & ~unsafe)))
-
-    def save(self, folder: str | PathLike[str]) -> None:
-        """Write the result into `folder`, atomically, for `load_result`."""
-        from nnverify.formats.saved import save_result
-
-        save_result(self, folder)
 
     def _steps(self, horizon: int | None) -> int:
         steps = self.horizon if horizon is None else checked_count(horizon, "horizon", 0)

@@ -7,11 +7,17 @@ import shutil
 import signal
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from pathlib import Path
 
 import pytest
 
 import nnverify as nv
 from nnverify import api
+from nnverify.checkpoint import Checkpoints
+from nnverify.formats import folder
+from nnverify.methods.job import Job, Settings
 from nnverify.model.sampling import spread_over
 from tests.support.commands import nnverify
 from tests.support.waiting import wait_until
@@ -61,6 +67,7 @@ def test_a_signal_in_mid_run_leaves_a_folder_that_opens(command, unbroken, name)
     endless = [sys.executable, "-m", "nnverify", *map(str, command), "--tolerance", "0"]
     with subprocess.Popen(endless, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
         wait_until(lambda: process.poll() is not None or (command[3] / "result.json").exists())
+        second = nnverify(*command) if name == "SIGKILL" else None
         process.send_signal(getattr(signal, name))
         out, err = process.communicate()
     assert process.returncode == {"SIGINT": 130, "SIGTERM": 143, "SIGKILL": -9}[name]
@@ -70,6 +77,11 @@ def test_a_signal_in_mid_run_leaves_a_folder_that_opens(command, unbroken, name)
     assert b"Traceback" not in err
     states, saved = spread_over(unbroken.problem.domain.bounds, 2000), nv.load_result(command[3])
     assert (saved.upper(states) >= unbroken.lower(states)).all()
+    if second:
+        assert (second.status, second.out) == (2, "")
+        assert "out: is in use by another run" in second.err
+        saved.save(command[3])  # the dead run's lock is no longer in force
+    assert not list(command[3].glob(".*"))
 
 
 def test_a_finished_run_is_reused_until_its_inputs_change(command, caplog):
@@ -129,3 +141,50 @@ def test_a_folder_that_cannot_be_written_is_refused_before_any_work(command):
     run = nnverify(*command)
     assert (run.status, run.out) == (2, "")
     assert "out: cannot be written" in run.err
+
+
+def test_the_folder_is_held_until_the_report_is_written(command, monkeypatch):
+    def write_report(result, out):
+        with ThreadPoolExecutor() as other:
+            refusals.append(str(other.submit(result.save, out).exception()))
+
+    refusals = []
+    monkeypatch.setattr(folder, "_PATIENCE_SECONDS", 0)
+    monkeypatch.setattr("nnverify.report.write_report", write_report)
+    assert nnverify(*command, "--cells", 4).status == 0
+    assert "is in use by another run" in refusals[0]
+
+
+def test_no_partial_file_outlives_the_next_run_even_a_finished_one(command, monkeypatch):
+    monkeypatch.setattr("nnverify.report.write_report", lambda result, out: "left out")
+    nnverify(*command, "--cells", 4)
+    others = {command[3] / "mine.partial", command[3] / ".chain.drn.0123abcd.partial"}
+    for name in ("result.json", "arrays-0123456789ab.npz", "index.html", "bounds-x0-x2.png"):
+        (command[3] / f".{name}.0123abcd.partial").touch()
+    for path in others:
+        path.touch()
+    assert "already holds" in nnverify(*command, "--cells", 4).err
+    assert set(command[3].glob("*.partial")) == others
+
+
+@pytest.mark.parametrize(
+    ("stored", "changes", "resumes"),
+    [
+        ("coupled", {}, True),
+        ("coupled", {"method": "auto"}, True),
+        ("imc", {"method": "auto"}, False),
+        ("paper", {"time_limit": 5.0}, True),
+        ("paper", {"theory": "mass"}, False),
+    ],
+)
+def test_a_released_run_resumes_under_the_defaults_of_new_settings(stored, changes, resumes):
+    saved = Path(__file__).parents[1] / "formats" / "saved" / "format-1" / stored
+    result = nv.load_result(saved)
+    assert "theory" not in result.settings
+    job = Job(result.problem, replace(Settings(**result.settings), **changes))
+    assert (Checkpoints(saved).earlier(job) is not None) == resumes
+
+
+def test_the_theory_is_a_setting_of_the_run(command):
+    run = nnverify(*command[:2], "--method", "paper", "--theory", "mass", "--horizon", 0, "--json")
+    assert json.loads(run.out)["settings"]["theory"] == "mass"

@@ -1,12 +1,15 @@
 import errno
 import json
 import os
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import nnverify as nv
+from nnverify.formats import folder as folders
+from nnverify.formats import saved
 from nnverify.formats.stored_problem import fingerprint
 from nnverify.model.sampling import spread_over
 from tests.support.problems import idle, random_walk
@@ -78,6 +81,40 @@ def test_saving_again_leaves_one_result_and_the_users_files(tmp_path, result):
     result.save(tmp_path)
     assert len(list(tmp_path.iterdir())) == 3
     assert (tmp_path / "arrays-mine.npz").exists()
+
+
+def test_writers_that_contend_take_turns(tmp_path, monkeypatch):
+    def count(_):
+        with folders.owning(tmp_path):
+            counter.write_text(str(int(counter.read_text()) + 1))
+
+    counter = tmp_path / "counter"
+    counter.write_text("0")
+    monkeypatch.setattr(folders, "_PATIENCE_SECONDS", 240)
+    with ThreadPoolExecutor(4) as writers:
+        list(writers.map(count, range(200)))
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["200"]
+
+
+def test_a_file_system_without_locks_still_takes_a_result(tmp_path, result, monkeypatch, caplog):
+    def unsupported(*_):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", unsupported)
+    result.save(tmp_path)
+    assert "cannot be locked (No locks available)" in caplog.text
+    assert_same_answers(result, nv.load_result(tmp_path))
+
+
+def test_a_result_opens_while_it_is_being_replaced(tmp_path, result, monkeypatch):
+    def overtaken(*arguments):
+        monkeypatch.undo()
+        result.save(tmp_path)
+        return saved._read_arrays(*arguments)
+
+    result.save(tmp_path)
+    monkeypatch.setattr(saved, "_read_arrays", overtaken)
+    assert_same_answers(result, nv.load_result(tmp_path))
 
 
 @pytest.mark.parametrize("failing", [0, 1])
