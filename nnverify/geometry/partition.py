@@ -1,12 +1,15 @@
 """Partitions of the free space into convex faces, on each of which the sensor is affine."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 
 import numpy as np
 from numpy.typing import NDArray
 
+from nnverify.clock import in_time
 from nnverify.geometry import planar
+from nnverify.geometry.census import added_faces
 from nnverify.geometry.exact import Row
 from nnverify.geometry.planar import Cell
 from nnverify.geometry.polytope import Polytope, with_bounds
@@ -58,13 +61,14 @@ class LidarPartition(Partition):
     ) -> None:
         headings = [direction(angle) for angle in angles_deg]
         root = _arrangement(walls, headings)
-        cells = [c for c in root.leaves() if not c.settled and _width(c) > _SLIVER * walls.scale]
+        cells = [cell for cell in root.leaves() if not cell.settled]
+        cells = [cell for cell in in_time(cells) if _width(cell) > _SLIVER * walls.scale]
         if not cells:
             raise InputError("obstacle: the obstacles cover the whole domain")
         readings = _readings(walls, cells, headings)
         self.faces = tuple(
             _face(cell, reading, _WIDENING * walls.scale, axes, dimension)
-            for cell, reading in zip(cells, readings, strict=True)
+            for cell, reading in in_time(zip(cells, readings, strict=True))
         )
         self._axes = list(axes)
         self._readings = readings
@@ -98,21 +102,30 @@ def _arrangement(walls: Walls, headings: Sequence[Direction]) -> Cell:
     _check_size(len(walls.segments) * len(headings))
     corners = walls.corners()
     _check_size(len(corners) * len(headings))
+    backward = [(-dx, -dy) for dx, dy in dict.fromkeys(headings)]
+    # Many walls are slow to insert, so the count is first taken without. No island has under two.
+    _foresee(-len(walls.segments) // 2, added_faces(walls, corners, backward, ()))
     low = np.min([planar.coordinates(corner) for corner in corners], axis=0)
     high = np.max([planar.coordinates(corner) for corner in corners], axis=0)
     root = planar.surrounding_cell(low.tolist(), high.tolist())
-    for wall in walls.segments:
+    for wall in in_time(walls.segments):
         root.insert(wall)
-    count = 0
-    for cell in root.leaves():
+    for cell in in_time(root.leaves()):
         cell.settled = not walls.is_free(cell.inner_point())
-        count += not cell.settled
-    for dx, dy in dict.fromkeys(headings):
-        for corner in corners:
-            if hit := walls.cast(corner, (-dx, -dy)):
+    free = [cell for cell in root.leaves() if not cell.settled]
+    _foresee(len(free), added_faces(walls, corners, backward, free))
+    count = len(free)
+    for heading in backward:
+        for corner in in_time(corners):
+            if hit := walls.cast(corner, heading):
                 count += root.insert(hit[1])
                 _check_size(count)
     return root
+
+
+def _foresee(faces: int, added: Iterable[int]) -> None:
+    for count in accumulate(in_time(added), initial=faces):
+        _check_size(count)
 
 
 def _check_size(faces: int) -> None:
@@ -139,7 +152,7 @@ def _width(cell: Cell) -> float:
 
 def _readings(walls: Walls, cells: Sequence[Cell], headings: Sequence[Direction]) -> Array:
     """Return (cells, 2 * rays, 3): each reading's coefficients of x, y and 1."""
-    origins = [cell.inner_point() for cell in cells]
+    origins = [cell.inner_point() for cell in in_time(cells)]
     rays = []
     for heading in headings:
         hit, which = np.unique(walls.first_hits(origins, heading), return_inverse=True)

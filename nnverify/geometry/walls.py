@@ -7,6 +7,7 @@ from fractions import Fraction
 import numpy as np
 from numpy.typing import NDArray
 
+from nnverify.clock import in_time
 from nnverify.geometry import planar
 from nnverify.geometry.exact import Row, bounding_box, exact_row
 from nnverify.geometry.planar import Point, Segment
@@ -50,15 +51,16 @@ class Walls:
         self._domain = self._outline(domain)
         seen = [obstacle for obstacle in obstacles if obstacle.constrained_axes <= set(axes)]
         self._obstacles = [self._outline(obstacle) for obstacle in seen]
-        self._boxes = np.reshape([obstacle.bounds[list(axes)] for obstacle in seen], (-1, 2, 2))
+        self._boxes = np.reshape([obstacle.bounds[list(axes)] for obstacle in seen], (-1, 4)).T
         self.segments = [edge for outline in [self._domain, *self._obstacles] for edge in outline]
-        self._ends = np.array([[planar.coordinates(end) for end in s[:2]] for s in self.segments])
-        self._clearance = _CLEARANCE * max(self.scale, np.abs(self._ends).max())
+        self.ends = np.array([[planar.coordinates(end) for end in s[:2]] for s in self.segments])
+        self._clearance = _CLEARANCE * max(self.scale, np.abs(self.ends).max())
 
     def is_free(self, point: Point) -> bool:
         """Say whether a point that lies on no wall is in the domain and in no obstacle."""
-        rounded = planar.coordinates(point)  # still in every box of floats that holds the point
-        near = ((self._boxes[..., 0] <= rounded) & (rounded <= self._boxes[..., 1])).all(axis=1)
+        x, y = planar.coordinates(point)  # still in every box of floats that holds the point
+        left, right, bottom, top = self._boxes
+        near = (left <= x) & (x <= right) & (bottom <= y) & (y <= top)
         return planar.encloses(self._domain, point) and not any(
             planar.encloses(self._obstacles[index], point) for index in np.flatnonzero(near)
         )
@@ -67,9 +69,10 @@ class Walls:
         """Return the ends of the walls and the points where two cross."""
         points = [wall.start for wall in self.segments]
         # Rounding keeps the order of coordinates, so the boxes of walls that cross still meet.
-        low, high = self._ends.min(axis=1), self._ends.max(axis=1)
-        for index, first in enumerate(self.segments):
-            near = ((low[:index] <= high[index]) & (low[index] <= high[:index])).all(axis=1)
+        (left, bottom), (right, top) = self.ends.min(axis=1).T, self.ends.max(axis=1).T
+        for index, first in enumerate(in_time(self.segments)):
+            near = (left[:index] <= right[index]) & (left[index] <= right[:index])
+            near &= (bottom[:index] <= top[index]) & (bottom[index] <= top[:index])
             points += [
                 planar.meeting(first.line, second.line)
                 for second in map(self.segments.__getitem__, np.flatnonzero(near))
@@ -81,7 +84,7 @@ class Walls:
         """Return the first wall beyond `origin`, and the ray up to it. A touch counts."""
         (x, y, w), (dx, dy) = origin, heading
         ray = exact_row([dy * w, -dx * w, dy * x - dx * y])
-        across = (self._ends - planar.coordinates(origin)) @ _frame(heading)[0]
+        across = (self.ends - planar.coordinates(origin)) @ frame(heading)[0]
         aside = (across > self._clearance).all(axis=1) | (across < -self._clearance).all(axis=1)
         hits = []
         for index in np.flatnonzero(~aside).tolist():
@@ -98,12 +101,12 @@ class Walls:
 
     def first_hits(self, origins: Sequence[Point], heading: Direction) -> NDArray[np.intp]:
         """Return the wall that the ray from each free point meets: `cast`, in bulk."""
-        (leftward, forward), clearance = _frame(heading), self._clearance
+        (leftward, forward), clearance = frame(heading), self._clearance
         points = np.array([planar.coordinates(origin) for origin in origins])
         nearest, runner_up = np.full((2, len(points)), np.inf)
         walls = np.zeros(len(points), dtype=np.intp)
         doubtful = np.zeros(len(points), dtype=bool)
-        for index, ends in enumerate(self._ends):
+        for index, ends in enumerate(in_time(self.ends)):
             offsets = ends[:, None, :] - points
             across, along = offsets @ leftward, offsets @ forward
             with np.errstate(divide="ignore", invalid="ignore"):
@@ -114,7 +117,8 @@ class Walls:
             walls[reach < nearest] = index
             runner_up = np.minimum(runner_up, np.maximum(nearest, reach))
             nearest = np.minimum(nearest, reach)
-        for index in np.flatnonzero(doubtful | (runner_up <= nearest + clearance)).tolist():
+        doubtful |= runner_up <= nearest + clearance
+        for index in in_time(np.flatnonzero(doubtful).tolist()):
             hit = self.cast(origins[index], heading)
             assert hit is not None, "the domain's outline surrounds every free point"
             walls[index] = hit[0]
@@ -152,7 +156,7 @@ class Walls:
         return outline
 
 
-def _frame(heading: Direction) -> tuple[list[float], list[float]]:
+def frame(heading: Direction) -> tuple[list[float], list[float]]:
     """Return vectors of about unit length across a ray and along it."""
     size = max(map(abs, heading))
     dx, dy = heading[0] / size, heading[1] / size

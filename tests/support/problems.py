@@ -26,6 +26,14 @@ def random_walk(dimension=2, **changes):
     return nv.Problem(**arguments | changes)
 
 
+def scattered_boxes(side, jitter=1.0):
+    """Obstacles for `random_walk`: side² small boxes, each near its place on a lattice."""
+    places = np.indices((side, side)).reshape(2, -1).T
+    shifts = jitter * np.random.default_rng(0).uniform(-0.25, 0.25, places.shape)
+    lows = places + 0.25 + shifts
+    return [nv.Shape.box(np.column_stack([low, low + 0.25]) * 8 / side - 4) for low in lows]
+
+
 def star_polygon(random, corners, centre=(0, 0), radius=1.0, snap=None):
     """A random simple polygon, mostly not convex. `snap` puts its vertices on a lattice."""
     while True:

@@ -41,11 +41,13 @@ class Chain:
         self._reach = reach_for(job.problem)
         self._rims = rims_for(job, frame, self.grid)
         inner, whole = image_boxes(job, self.grid, self._rims, self.classes.live)
+        job.check_time()
         sizes = np.ptp(self.grid.extent, axis=1) / self.shape
         differs = ~np.isclose(inner, whole, rtol=0, atol=_SAME_IMAGE * sizes[:, None]).all((1, 2))
         self._rimmed = self.sources[differs]
         inner[~differs] = whole[~differs]
         self._batches = self._batched(np.concatenate([inner, whole[differs]]))
+        job.check_time()
         self._rows: dict[bytes, list[Rows]] = {}
 
     def rows(self, step: int) -> list[Rows]:
@@ -64,6 +66,7 @@ class Chain:
 
     def step(self, values: Array, step: int) -> Array:
         """Given bounds (2, rows) for the steps after `step`, return those from `step` on."""
+        self._job.check_time()  # a chain may have no rows
         meets_unsafe, in_unsafe, meets_goal, _ = (mask.ravel() for mask in self.classes)
         lower, upper = self._by_cell(values)
         lower[meets_goal], lower[in_unsafe], upper[meets_unsafe] = 0.0, 1.0, 1.0

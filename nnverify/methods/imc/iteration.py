@@ -4,10 +4,10 @@ import time
 from collections.abc import Iterator
 from contextlib import suppress
 
-import numpy as np
-
+from nnverify.clock import limited_by
 from nnverify.methods.grid.frame import Frame, noise_frame
 from nnverify.methods.imc.chain import Chain
+from nnverify.methods.imc.horizons import Horizons
 from nnverify.methods.imc.sizing import check_grid, default_cells
 from nnverify.methods.job import Job
 from nnverify.model.bounds import Bounds
@@ -51,28 +51,30 @@ def _grids(job: Job, frame: Frame) -> list[int]:
     if job.settings.cells is not None:
         check_grid(job, frame, job.settings.cells)
         return [job.settings.cells]
-    cells = default_cells(job, frame)
+    with limited_by(job.check_time):
+        cells = default_cells(job, frame)
     return sorted({max(cells // _COARSENING, 1), cells})
 
 
 def _iterate(job: Job, frame: Frame, cells: int) -> Iterator[GridBounds]:
     """Yield bounds for more and more horizons, with the trivial ones for the rest."""
-    chain, horizon = Chain(job, frame, cells), job.settings.horizon
-    bounds = np.repeat([chain.start()], horizon + 1, axis=0)
-    bounds[1:, 0], bounds[1:, 1] = 0.0, 1.0
+    job.check_time()
+    with limited_by(job.check_time):
+        chain, horizon = Chain(job, frame, cells), job.settings.horizon
+    found, values = Horizons(chain, horizon), chain.start()
     yielded = time.perf_counter()
     try:
         for k in range(1, horizon + 1):
             job.progress(f"Steps on {chain.grid.size:,} cells", k - 1, horizon)
             # Horizons share their iterates only under constant noise.
             done = k - 1 if len(frame.deviations) == 1 else 0
-            values = bounds[done]
+            values = values if done else chain.start()
             for step in reversed(range(k - done)):
                 values = chain.step(values, step)
-            bounds[k] = values
+            found.append(values)
             if k == horizon or time.perf_counter() - yielded > _SECONDS_BETWEEN_RESULTS:
-                yield chain.bounds(bounds)
+                yield found.bounds()
                 yielded = time.perf_counter()
     except OutOfTime:
-        yield chain.bounds(bounds)
+        yield found.bounds()
         raise

@@ -1,5 +1,7 @@
 """How fine a grid the interval Markov chain gets by default, and which grids it refuses."""
 
+from itertools import takewhile
+
 import numpy as np
 from scipy.special import ndtri
 
@@ -19,6 +21,7 @@ _MOST_DEFAULT_CELLS = 2**18
 _MOST_DEFAULT_CELLS_AN_AXIS = 2_000
 _IMAGE_CELLS = 3  # a guess at how many cells an image touches on an axis
 _ALIGNMENT_CANDIDATES = 48
+_ALIGNMENT_SHARE = 0.2  # of the time left: with many shapes, each candidate is slow
 
 
 def reach_for(problem: Problem) -> float:
@@ -32,7 +35,9 @@ def default_cells(job: Job, frame: Frame) -> int:
     while finest < _MOST_DEFAULT_CELLS_AN_AXIS and _is_modest(job, frame, finest + 1):
         finest += 1
     counts = range(finest, max(finest - _ALIGNMENT_CANDIDATES, int(0.7 * finest)), -1)
-    return min(counts, key=lambda cells: _cut_share(job.problem, frame, cells))
+    reserve = (1 - _ALIGNMENT_SHARE) * job.seconds_left()
+    tried = takewhile(lambda _: job.seconds_left() >= reserve, counts)
+    return min(tried, key=lambda cells: _cut_share(job.problem, frame, cells), default=finest)
 
 
 def check_grid(job: Job, frame: Frame, cells: int) -> None:

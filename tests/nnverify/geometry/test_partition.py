@@ -3,8 +3,10 @@ import pytest
 import shapely
 
 import nnverify as nv
+from nnverify.clock import limited_by
 from nnverify.geometry import partition
-from tests.support.problems import random_walk, star_polygon
+from nnverify.geometry.walls import Walls, direction
+from tests.support.problems import random_walk, scattered_boxes, star_polygon
 
 
 def cast(rings, angles_deg, point):
@@ -114,6 +116,47 @@ def test_too_many_faces_are_refused(monkeypatch):
     problem = random_walk(sensor=nv.Lidar(rays=12), obstacles=[nv.Shape.box([[0, 1], [0, 2]])])
     with pytest.raises(nv.InputError, match=r"sensor\.rays: .* more than 100 faces"):
         problem.mean([[3, 3]])
+
+
+@pytest.mark.parametrize(("rays", "side"), [(1024, 0), (8, 20)])
+def test_a_map_far_past_the_limit_is_refused_before_a_face_is_built(monkeypatch, rays, side):
+    monkeypatch.delattr(partition.Cell, "insert")
+    problem = random_walk(sensor=nv.Lidar(rays=rays), obstacles=scattered_boxes(side))
+    with pytest.raises(nv.InputError, match="more than 100000 faces"):
+        problem.mean([[-3.99, -3.99]])
+
+
+@pytest.mark.parametrize("seed", range(18))
+def test_the_early_count_is_a_little_under_the_exact_one(monkeypatch, seed):
+    random, snap = np.random.default_rng(seed), [None, 1.0][seed % 2]
+    stars = [star_polygon(random, 5, random.uniform(-3, 3, 2), 2, snap) for _ in range(2)]
+    shapes = [*map(nv.Shape.polygon, stars)] if seed % 3 else scattered_boxes(2, seed % 2)
+    problem, foreseen = random_walk(obstacles=shapes), []
+    monkeypatch.setattr(partition, "_foresee", lambda n, added: foreseen.append(n + sum(added)))
+    headings = [direction(angle) for angle in nv.Lidar(rays=4 + seed).angles_deg]
+    root = partition._arrangement(Walls(problem.domain, problem.obstacles, (0, 1)), headings)
+    exact = sum(not cell.settled for cell in root.leaves())
+    assert max(foreseen) <= exact
+    assert foreseen[-1] >= (0.98 if seed % 3 and not snap else 0.7) * exact
+
+
+def test_building_a_partition_looks_at_the_clock_throughout_and_can_be_taken_up_again():
+    def problem():
+        return random_walk(sensor=nv.Lidar(rays=5), obstacles=scattered_boxes(2))
+
+    looks = []
+    with limited_by(lambda: looks.append(1)):
+        faces = len(problem().faces)
+    assert len(looks) > 3 * faces
+    cut_short, allowed = problem(), iter(range(len(looks) - 1))
+
+    def check():
+        if next(allowed, None) is None:
+            raise TimeoutError
+
+    with limited_by(check), pytest.raises(TimeoutError):
+        _ = cut_short.faces
+    assert len(cut_short.faces) == faces
 
 
 @pytest.mark.parametrize("origin", [0, 5e6])

@@ -1,0 +1,68 @@
+"""The chain stops at its limit in every phase. The clock here is moved by work, not by time."""
+
+import numpy as np
+import pytest
+
+import nnverify as nv
+from nnverify.api import improve
+from nnverify.geometry import partition
+from nnverify.methods.imc import chain, classes, horizons, sizing
+from nnverify.methods.job import Job, Settings
+from nnverify.model.grid_bounds import GridBounds
+from tests.support.problems import random_walk, scattered_boxes
+
+HOUR = 3600.0
+
+
+def run(problem, monkeypatch, slow, hours, cells=None):
+    """Run for so many `hours`, each call of a `slow` function taking one. Count those calls."""
+    job = Job(problem, Settings(problem.horizon, "imc", cells=cells, time_limit=hours * HOUR))
+    calls = []
+    for owner, name in slow:
+
+        def takes_an_hour(*arguments, function=getattr(owner, name)):  # noqa: B008
+            calls.append(function)
+            job.started -= HOUR
+            return function(*arguments)
+
+        monkeypatch.setattr(owner, name, takes_an_hour)
+    *_, result = improve(job)
+    assert (result.finished, result.stopped) == (False, "the time limit was reached")
+    return result, len(calls)
+
+
+def test_the_search_for_a_grid_leaves_time_for_bounds(monkeypatch):
+    problem = random_walk(obstacles=scattered_boxes(2), horizon=20)
+    slow = [(sizing, "classify"), (classes, "classify"), (chain.Chain, "step")]
+    result, calls = run(problem, monkeypatch, slow, hours=5)
+    assert calls == 5
+    assert result.upper([[0, 0]], 2) < 1
+
+
+def test_a_lidars_partition_is_cut_short(monkeypatch):
+    problem = random_walk(obstacles=scattered_boxes(3), sensor=nv.Lidar(rays=4))
+    assert run(problem, monkeypatch, [(partition.Cell, "insert")], hours=5, cells=4)[1] == 5
+
+
+def test_a_long_horizon_costs_only_the_steps_that_were_taken(monkeypatch):
+    laid_out = []
+
+    def from_values(grid, lower, upper, function=GridBounds.from_values):
+        laid_out.append(len(lower))
+        return function(grid, lower, upper)
+
+    short = nv.verify(random_walk(horizon=7), "imc", cells=6, workers=1)
+    monkeypatch.setattr(GridBounds, "from_values", from_values)
+    monkeypatch.setattr(horizons, "_MOST_PENDING", 3)
+    result, _ = run(random_walk(horizon=100_000), monkeypatch, [(chain.Chain, "step")], 8, cells=6)
+    assert sum(laid_out) == 1 + 8  # the trivial bounds, and the horizons 0 to 7
+    for steps in range(8):
+        assert np.array_equal(result.interval([[1, 2]], steps), short.interval([[1, 2]], steps))
+    for steps in (8, 100_000):
+        assert np.array_equal(result.interval([[1, 2]], steps), [[0], [1]])
+
+
+@pytest.mark.parametrize("goals", [[], [nv.Shape.box([[-5, 5]] * 2)]], ids=["rows", "no rows"])
+def test_the_steps_stop_at_the_limit(monkeypatch, goals):
+    problem = random_walk(horizon=1000, goals=goals)
+    assert run(problem, monkeypatch, [(chain.Chain, "step")], hours=3, cells=2)[1] == 3
