@@ -24,9 +24,13 @@ def dual_bound(program: Program, cost: Array, weight: float, count: int) -> floa
     `weight` is 1, or 0 to test a claim of infeasibility. A term passes through at most
     count + d + 2 roundings, so the computed sum is off by less than that many EPSILON times
     the sum of the terms' magnitudes.
+
+    The bound holds for every x within `program.sizes` that meets the cuts with a positive
+    multiplier, and the sides of the box that are left in `program.sides`.
     """
     box, cuts, dimension = program.box, program.cuts, len(program.point)
     total = magnitude = 0.0
+    rounding = (count + dimension + 4) * EPSILON
     for j in range(1 + dimension):
         coefficient = weight * cost[j]
         size = abs(coefficient)
@@ -35,8 +39,16 @@ def dual_bound(program: Program, cost: Array, weight: float, count: int) -> floa
                 term = program.multipliers[i] * cuts[i, j]
                 coefficient += term
                 size += abs(term)
-        low, high = (box[0, j - 1], box[1, j - 1]) if j else (1.0, 1.0)
-        total += min(coefficient * low, coefficient * high)
-        magnitude += size * max(-low, high)
-    bound = total - ((count + dimension + 4) * EPSILON * magnitude + TINY)
+        if j == 0:
+            total, magnitude = coefficient, size
+            continue
+        reach = max(-box[0, j - 1], box[1, j - 1], program.sizes[j - 1])
+        magnitude += size * reach
+        if abs(coefficient) <= rounding * size:  # it cancels, so neither side is needed
+            program.sides[j - 1] = -1
+            total -= abs(coefficient) * reach
+        else:
+            program.sides[j - 1] = side = int(coefficient < 0.0)
+            total += coefficient * box[side, j - 1]
+    bound = total - (rounding * magnitude + TINY)
     return bound if magnitude < np.inf else -np.inf  # a NaN fails the comparison too

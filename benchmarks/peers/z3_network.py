@@ -15,17 +15,17 @@ def solve(query: NetworkQuery, time_limit: float) -> Timed:
     solver.set(timeout=max(1, round(1000 * time_limit)))
     inputs = layer = z3.RealVector("x", len(query.box))
     for variable, (low, high) in zip(inputs, query.box, strict=True):
-        solver.add(_number(low) <= variable, variable <= _number(high))
-    solver.add(_at_most(inputs, query.A, query.b))
+        solver.add(number(low) <= variable, variable <= number(high))
+    solver.add(at_most(inputs, query.A, query.b))
     network = query.network
     for depth, (lows, highs) in enumerate(query.neuron_intervals()):
-        sums = _affine(layer, network.weights[depth], network.biases[depth])
+        sums = affine(layer, network.weights[depth], network.biases[depth])
         layer = z3.RealVector(f"h{depth}", len(sums))
         for output, value, low, high in zip(layer, sums, lows, highs, strict=True):
             relu = value if low >= 0 else 0 if high <= 0 else z3.If(value >= 0, value, 0)
             solver.add(output == relu)
-    both = inputs + _affine(layer, network.weights[-1], network.biases[-1])
-    solver.add(z3.Or([_at_most(both, np.hstack([P, Q]), r) for P, Q, r in query.disjuncts]))
+    both = inputs + affine(layer, network.weights[-1], network.biases[-1])
+    solver.add(z3.Or([at_most(both, np.hstack([P, Q]), r) for P, Q, r in query.disjuncts]))
 
     start = time.perf_counter()
     answer = solver.check()
@@ -36,16 +36,16 @@ def solve(query: NetworkQuery, time_limit: float) -> Timed:
     return Timed("sat", seconds, np.array([float(value.as_fraction()) for value in values]))
 
 
-def _number(value: float) -> z3.RatNumRef:
+def number(value: float) -> z3.RatNumRef:
     return z3.RealVal(Fraction(value))
 
 
-def _affine(variables: list[z3.ArithRef], weight: Array, bias: Array) -> list[z3.ArithRef]:
+def affine(variables: list[z3.ArithRef], weight: Array, bias: Array) -> list[z3.ArithRef]:
     return [
-        z3.Sum([_number(constant), *(_number(row[j]) * variables[j] for j in np.flatnonzero(row))])
+        z3.Sum([number(constant), *(number(row[j]) * variables[j] for j in np.flatnonzero(row))])
         for row, constant in zip(weight, bias, strict=True)
     ]
 
 
-def _at_most(variables: list[z3.ArithRef], rows: Array, bounds: Array) -> z3.BoolRef:
-    return z3.And([excess <= 0 for excess in _affine(variables, rows, -bounds)])
+def at_most(variables: list[z3.ArithRef], rows: Array, bounds: Array) -> z3.BoolRef:
+    return z3.And([excess <= 0 for excess in affine(variables, rows, -bounds)])

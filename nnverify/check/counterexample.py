@@ -72,7 +72,7 @@ def _rounded(network: Network, case: Case, point: Array) -> Counterexample | Non
         values = [_inside(kind, x, low, high) for x, (low, high) in zip(point, box, strict=True)]
         if found := checked(network, case, values):
             return found
-    return None
+    return checked(network, case, list(map(_printed, point.tolist())))  # it may be on a bound
 
 
 def _inside(kind: type[np.floating], value: float, low: mpq | float, high: mpq | float) -> mpq:

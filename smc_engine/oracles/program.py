@@ -30,6 +30,8 @@ class Program(NamedTuple):
     tableau: Array  # (capacity + 2, 1 + d)
     scales: Array  # (capacity + d,)
     names: NDArray[np.int64]  # (capacity + d,)
+    sizes: Array  # (d,): bounds on |x| that hold outside the box too, or 0
+    sides: NDArray[np.int64]  # (d,): the side of the box that the last certificate used, or -1
 
 
 Oracle = Callable[[Program, Array], int]
@@ -49,10 +51,13 @@ def new_program(box: Array, cuts: Array, room: int) -> Program:
         np.empty((capacity + 2, 1 + dimension)),
         np.empty(capacity + dimension),
         np.empty(capacity + dimension, np.int64),
+        np.empty(dimension),
+        np.empty(dimension, np.int64),
     )
     program.length[0] = count
     for j in range(dimension):
         program.box[0, j], program.box[1, j] = box[0, j], box[1, j]
+        program.sizes[j] = 0.0
     for i in range(count):
         for j in range(1 + dimension):
             program.cuts[i, j] = cuts[i, j]

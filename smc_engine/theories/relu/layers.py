@@ -56,6 +56,30 @@ def evaluate(parameters: Array, widths: Integers, reading: Array, point: Array) 
     return result
 
 
+@entry_point
+def holds(table: Array, values: Array, leeway: Array) -> bool:
+    """Whether table @ values <= 0, if the values may be off by `leeway`, which may be empty."""
+    for i in range(len(table)):
+        excess = _dot(table[i], 0, values, 0, table.shape[1])
+        for j in range(min(len(leeway), table.shape[1])):
+            excess -= abs(table[i, j]) * leeway[j]
+        if not excess <= 0.0:
+            return False
+    return True
+
+
+@entry_point
+def snapped(point: Array, box: Array, share: float) -> Array:
+    """The point, moved onto each side of the box (d, 2) that is within this share of its width."""
+    moved = np.empty(len(point))
+    for j in range(len(point)):
+        moved[j] = point[j]
+        for side in range(2):
+            if abs(point[j] - box[j, side]) <= share * (box[j, 1] - box[j, 0]):
+                moved[j] = box[j, side]
+    return moved
+
+
 @inner
 def _dot(left: Array, i: int, right: Array, k: int, count: int) -> float:
     total = 0.0
@@ -84,7 +108,6 @@ def first_node(
     for i in range(len(cuts)):
         if can_bind(cuts[i], box):
             binding -= 1
-            node.cut_tags[binding] = 0
             for j in range(base):
                 node.cuts[binding, j] = cuts[i, j]
     _write_layers(node, parameters, widths, reading)
@@ -102,6 +125,8 @@ def _write_layers(node: Node, parameters: Array, widths: Integers, reading: Arra
             facts["slack"], facts["low"], facts["high"], facts["size"] = 0, -np.inf, np.inf, np.inf
             facts["end"] = base if layer == 1 else start + width
             facts["role"], facts["tag"] = NEURON if row < neurons else OUTPUT, row
+            facts["blame_low"] = facts["blame_high"] = 0
+            facts["blame_under"] = facts["blame_over"] = 0
             for j in range(facts["end"]):
                 node.rows[row, j] = 0.0
             node.rows[row, 0] = parameters[at]

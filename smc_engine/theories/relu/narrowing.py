@@ -25,7 +25,6 @@ from smc_engine.theories.relu.polytope import (
     lower_bound,
     polytope_of,
     shrink_box,
-    used_tags,
     visit_cuts,
 )
 from smc_engine.theories.relu.relaxation import ACTIVE, INACTIVE, relax, substitute, violation
@@ -37,17 +36,17 @@ _NOISE = 8.0  # in slacks
 Split = tuple[int, float, bool]
 
 
-@entry_point
+@allocating
 def narrow(
-    oracle: Oracle | None, packed: Array, splits: Array
+    oracle: Oracle | None, packed: Array, splits: Array, position: int
 ) -> tuple[Array, int, Array, float, Split]:
     """Cut the polytope, bound the open neurons over it, cut it again, and look for a point.
 
-    Returns the child, of length 0 when the branch is refuted; the tags of the constraints that
-    the certificates used; (N, d) the best point found, a central one, and some vertices; the
-    violation at the best; and the split to try next, with an index of -1 if no neuron is open.
+    Returns the child, of length 0 when the branch is refuted; the blame for that; (N, d) the best
+    point found, a central one, and some vertices; the violation at the best; and the split to try
+    next, with an index of -1 if no neuron is open.
     """
-    parent = with_splits(unpack(packed), splits)
+    parent = with_splits(unpack(packed), splits, position)
     polytope, work = polytope_of(parent), with_room(parent, len(parent.rows))
     count, dimension = open_count(parent), parent.box.shape[1]
     neurons, fates = _in_order(count), np.empty(count, np.int64)
@@ -56,7 +55,8 @@ def narrow(
         sizes[j] = parent.sizes[j]
     possible = True
     for j in range(dimension):
-        possible &= parent.box[0, j] <= parent.box[1, j]
+        if not parent.box[0, j] <= parent.box[1, j]:
+            possible, polytope.blames[-1] = False, parent.blames[j] | parent.blames[dimension + j]
     if possible:
         add_cuts(polytope, parent, count, neurons)
         count = _bound_neurons(oracle, polytope, parent, work, fates, neurons, sizes)
@@ -76,8 +76,8 @@ def narrow(
             points, least = _candidates(child, polytope)
         if possible:
             split = choose_split(child, points[0], _in_order(count))
-            return child.packed, used_tags(polytope), points, least, split
-    return np.empty(0), used_tags(polytope), polytope.vertices, np.inf, (-1, 0.0, False)
+            return child.packed, 0, points, least, split
+    return np.empty(0), int(polytope.blames[-1]), polytope.vertices, np.inf, (-1, 0.0, False)
 
 
 @entry_point
@@ -88,7 +88,7 @@ def row_bounds(oracle: Oracle | None, packed: Array) -> Array:
     bounds = np.empty(len(node.rows) - len(neurons))
     for i in range(len(bounds)):
         relax(node, len(neurons) + i, 1.0, neurons, polytope.line)
-        bounds[i] = lower_bound(oracle, polytope, np.inf)
+        bounds[i] = lower_bound(oracle, polytope, 0, np.inf)
     return bounds
 
 
@@ -119,6 +119,7 @@ def _bound_neurons(
     for i in range(len(fates)):
         fates[i] = INACTIVE
         if parent.facts[i]["high"] <= 0.0:
+            work.facts[i]["blame_high"] = parent.facts[i]["blame_high"]
             continue
         substitute(parent, i, work, fates, sizes)
         if not _tighten(oracle, polytope, work, i, neurons):
@@ -149,16 +150,16 @@ def _tighten(
     sign = 1.0 if facts["high"] > -facts["low"] else -1.0
     for _ in range(2):
         if facts["low"] < 0.0 < facts["high"]:
-            relax(work, i, sign, neurons, polytope.line)
-            bound = lower_bound(oracle, polytope, 0.0)
+            blame = relax(work, i, sign, neurons, polytope.line)
+            bound = lower_bound(oracle, polytope, blame, 0.0)
             if bound == np.inf:
                 return False
             if bound < -LARGEST:
                 bound = -np.inf  # no rounding margin holds out there
-            if sign > 0:
-                facts["low"] = max(facts["low"], bound)
-            else:
-                facts["high"] = min(facts["high"], -bound)
+            if sign > 0 and bound > facts["low"]:
+                facts["low"], facts["blame_low"] = bound, polytope.blames[-1]
+            elif sign < 0 and -bound < facts["high"]:
+                facts["high"], facts["blame_high"] = -bound, polytope.blames[-1]
         sign = -sign
     return True
 
@@ -177,6 +178,8 @@ def _absorb_noise(work: Node, i: int) -> None:
             for j in range(len(work.sizes)):
                 work.rows[i, j] = 0.0
             facts["end"], facts["slack"] = len(work.sizes), high
+            facts["blame_under"], facts["blame_over"] = 0, facts["blame_high"]
+            facts["blame_low"] = 0
         else:
             facts["slack"] -= low
 
@@ -199,10 +202,12 @@ def _compact(work: Node, polytope: Polytope, neurons: Integers, count: int) -> N
     child = new_node(work.gamma, work.sizes, cuts, rows, base + count)
     for j in range(base - 1):
         child.box[0, j], child.box[1, j] = program.box[0, j], program.box[1, j]
+    for j in range(program.box.size):
+        child.blames[j] = polytope.blames[j]
     for k in range(rows):
         copy_row(work, kept[k], child, k, 1.0)
     for k in range(cuts):
-        child.cut_tags[k] = polytope.tags[kept[rows + k]]
+        child.blames[program.box.size + k] = polytope.blames[program.box.size + kept[rows + k]]
         for j in range(base):
             child.cuts[k, j] = program.cuts[kept[rows + k], j]
     return child

@@ -1,5 +1,6 @@
 """The polytope of inputs during one check: its cuts, proven bounds over it, and its vertices.
 
+A function that finds the polytope empty leaves the blame for that last in `blames`.
 Functions that take an `oracle` run compiled on the dense one and as Python on any other.
 """
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from smc_engine.arrays import Array
 from smc_engine.certificates import dual_bound
-from smc_engine.kernels import allocating, inner, kernel, pasted
+from smc_engine.kernels import allocating, inlined, inner, kernel, pasted
 from smc_engine.oracles.choice import minimize
 from smc_engine.oracles.program import INFEASIBLE, Oracle, Program, new_program
 from smc_engine.theories.relu.node import CUT, PENDING, Integers, Node, open_count
@@ -21,8 +22,7 @@ class Polytope(NamedTuple):
 
     program: Program
     line: Array  # the affine function to bound next, with room for all variables
-    tags: Integers  # the tag of the constraint behind each cut
-    used: Integers  # whether a certificate has relied on each cut
+    blames: Integers  # of the box's sides and the cuts, as in a node; then of the last bound
     vertices: Array  # the minimisers found
     found: Integers  # (1,): how many
 
@@ -35,14 +35,15 @@ def polytope_of(node: Node) -> Polytope:
     polytope = Polytope(
         program,
         np.empty(node.rows.shape[1]),
-        np.empty(capacity, np.int64),
-        np.empty(capacity, np.int64),
+        np.empty(2 * dimension + capacity + 1, np.int64),
         np.empty((2 * dimension + capacity, dimension)),
         np.empty(1, np.int64),
     )
     polytope.found[0] = 0
-    for i in range(len(node.cuts)):
-        polytope.tags[i], polytope.used[i] = node.cut_tags[i], 0
+    for j in range(dimension):
+        program.sizes[j] = node.sizes[1 + j]
+    for i in range(len(node.blames)):
+        polytope.blames[i] = node.blames[i]
     return polytope
 
 
@@ -53,40 +54,53 @@ def add_cuts(polytope: Polytope, node: Node, first: int, neurons: Integers) -> N
     for i in range(first, len(node.rows)):
         if node.facts[i]["role"] == PENDING:
             node.facts[i]["role"] = CUT
-            relax(node, i, 1.0, neurons, polytope.line)
             count = program.length[0]
+            polytope.blames[program.box.size + count] = relax(node, i, 1.0, neurons, polytope.line)
             for j in range(program.cuts.shape[1]):
                 program.cuts[count, j] = polytope.line[j]
-            polytope.tags[count], polytope.used[count] = node.facts[i]["tag"], 0
             program.length[0] += 1
 
 
 @inner
-def lower_bound(oracle: Oracle | None, polytope: Polytope, enough: float) -> float:
+def lower_bound(oracle: Oracle | None, polytope: Polytope, blame: int, enough: float) -> float:
     """A proven lower bound of the line on the polytope; infinite when that is proven empty.
 
-    The oracle is spared if the box alone gives a finite bound of `enough`.
+    `blame` is the line's, and the bound's is left last in `polytope.blames`. The oracle is spared
+    if the box alone gives a finite bound of `enough`.
     """
     program, line = polytope.program, polytope.line
     count = program.length[0]
     bound = dual_bound(program, line, 1.0, 0)
+    polytope.blames[-1] = blame | _support(program, polytope.blames, 0)
     if bound >= enough or (count == 0 and enough < np.inf):
         return bound
     if minimize(oracle, program, line) == INFEASIBLE:
-        better = np.inf if dual_bound(program, line, 0.0, count) > 0.0 else -np.inf
+        better, blame = np.inf if dual_bound(program, line, 0.0, count) > 0.0 else -np.inf, 0
     else:
         better = dual_bound(program, line, 1.0, count)
     if not better > bound:
         return bound
-    for i in range(count):
-        polytope.used[i] |= int(program.multipliers[i] != 0.0)
+    polytope.blames[-1] = blame | _support(program, polytope.blames, count)
     return better
 
 
+@inlined
+def _support(program: Program, blames: Integers, count: int) -> int:
+    """The blame of the sides and the cuts that the last certificate used."""
+    blame, dimension = 0, len(program.sides)
+    for j in range(dimension):
+        if program.sides[j] >= 0:
+            blame |= blames[program.sides[j] * dimension + j]
+    for i in range(count):
+        if program.multipliers[i] > 0.0:
+            blame |= blames[2 * dimension + i]
+    return blame
+
+
 @pasted
-def _visit_vertex(oracle: Oracle | None, polytope: Polytope) -> float:
+def _visit_vertex(oracle: Oracle | None, polytope: Polytope, blame: int) -> float:
     """Like `lower_bound`, and keeps the point at which the bound is reached."""
-    bound = lower_bound(oracle, polytope, np.inf)
+    bound = lower_bound(oracle, polytope, blame, np.inf)
     for j in range(len(polytope.program.point)):
         polytope.vertices[polytope.found[0], j] = polytope.program.point[j]
     polytope.found[0] += 1
@@ -96,15 +110,18 @@ def _visit_vertex(oracle: Oracle | None, polytope: Polytope) -> float:
 @inner
 def shrink_box(oracle: Oracle | None, polytope: Polytope) -> bool:
     """Shrink the box to the polytope. False when that is empty."""
-    box = polytope.program.box
-    for axis in range(box.shape[1]):
+    box, blames, dimension = polytope.program.box, polytope.blames, len(polytope.program.point)
+    for axis in range(dimension):
         for side in range(2):
-            for j in range(1 + box.shape[1]):
+            for j in range(1 + dimension):
                 polytope.line[j] = 0.0
             polytope.line[1 + axis] = sign = 1.0 - 2.0 * side
-            box[side, axis] = sign * max(sign * box[side, axis], _visit_vertex(oracle, polytope))
-            if box[0, axis] > box[1, axis]:
+            bound = _visit_vertex(oracle, polytope, 0)
+            if bound > sign * box[1 - side, axis]:
+                blames[-1] |= blames[(1 - side) * dimension + axis] if bound < np.inf else 0
                 return False
+            if bound > sign * box[side, axis]:
+                box[side, axis], blames[side * dimension + axis] = sign * bound, blames[-1]
     return True
 
 
@@ -115,18 +132,6 @@ def visit_cuts(oracle: Oracle | None, polytope: Polytope, first: int, last: int)
     for i in range(first, last):
         for j in range(program.cuts.shape[1]):
             polytope.line[j] = program.cuts[i, j]
-        bound = _visit_vertex(oracle, polytope)
-        if bound > 0.0:
-            polytope.used[i] |= int(bound < np.inf)
+        if _visit_vertex(oracle, polytope, polytope.blames[program.box.size + i]) > 0.0:
             return False
     return True
-
-
-@inner
-def used_tags(polytope: Polytope) -> int:
-    """The constraints that the certificates so far have relied on."""
-    tags = 0
-    for i in range(polytope.program.length[0]):
-        if polytope.used[i]:
-            tags |= polytope.tags[i]
-    return tags

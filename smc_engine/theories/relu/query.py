@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache, cached_property
 
 import numpy as np
@@ -11,22 +13,72 @@ import numpy as np
 from smc_engine.arrays import Array
 from smc_engine.certificates import LARGEST
 from smc_engine.network import Network
-from smc_engine.outcome import Outcome, Status, deadline_after
+from smc_engine.outcome import Outcome, Statistics, Status, deadline_after
 from smc_engine.search import Search
 from smc_engine.theories.relu.attack import attack
 from smc_engine.theories.relu.branching import FEW_INPUTS
+from smc_engine.theories.relu.exploring import NO_SPLITS, explore
+from smc_engine.theories.relu.neighbourhoods import restricted
+from smc_engine.theories.relu.node import blamed, with_constraints
 from smc_engine.theories.relu.region import Region, Rows
-from smc_engine.theories.relu.theory import ReluTheory, holds
+from smc_engine.theories.relu.theory import ReluTheory
 from smc_engine.theory import Conflict, Hint, Verdict
 
 # Attacks come after this many hints, and then ever more rarely.
 _PATIENCE = 48
 _BACKING_OFF = 1.4
 _MOST_ATTACKS = 16  # disjuncts at a time, to keep each check short
+# The opening cannot be interrupted, so it gets about this many multiplications: some milliseconds.
+_OPENING_WORK = 2e7
+
+Branch = list[tuple[int, float, float]]  # splits
 
 
 def decide(region: Region, disjuncts: Sequence[Rows], deadline: float, conflicts: str) -> Outcome:
     """Look for an x in the region that meets all rows of some disjunct. The model is x."""
+    if conflicts != "support" or len(disjuncts) != 1 or time.perf_counter() >= deadline:
+        return _search(region, disjuncts, deadline, conflicts, [])
+    opening, refuted = _open(region, disjuncts[0].table())
+    if opening.status is not Status.UNKNOWN:
+        return opening
+    outcome = _search(region, disjuncts, deadline, conflicts, refuted)
+    return replace(outcome, statistics=opening.statistics + outcome.statistics)
+
+
+def _open(region: Region, table: Array) -> tuple[Outcome, list[Branch]]:
+    """The first few checks, without the SAT solver. Gives the branches refuted, if undecided."""
+    if region.empty:
+        return Outcome(Status.UNSAT), []
+    budget = min(_PATIENCE, int(_OPENING_WORK / len(region.root) ** 1.5))
+    if budget < 2 or region.oracle is not None:
+        return Outcome(Status.UNKNOWN), []
+    start = time.perf_counter()
+    top = with_constraints(region.root, table, np.zeros(len(table), np.int64))
+    node, _, points, violation, split, path, blames, (checks, conflicts, literals) = explore(
+        None, top, NO_SPLITS, 0, budget
+    )
+    seconds = time.perf_counter() - start
+    statistics = Statistics(checks - conflicts, checks, conflicts, literals, seconds)
+    if len(node) == 0:
+        return Outcome(Status.UNSAT, statistics), []
+    statistics.decisions -= 1  # none followed the last check
+    if found := region.solution([table], points, violation, affine=split[0] < 0):
+        return Outcome(Status.SAT, statistics, found[0]), []
+    branch = [(int(index), value, sign) for index, value, sign in path.tolist()]
+    return Outcome(Status.UNKNOWN, statistics), [
+        blamed([*branch[:depth], (index, value, -sign)], blame)
+        for depth, ((index, value, sign), blame) in enumerate(zip(branch, blames, strict=True))
+        if blame
+    ]
+
+
+def _search(
+    region: Region,
+    disjuncts: Sequence[Rows],
+    deadline: float,
+    conflicts: str,
+    refuted: list[Branch],
+) -> Outcome:
     search = Search(conflicts, restarts=False)
     theory = _AttackingTheory(region, disjuncts, search)
     search.attach(theory)
@@ -37,6 +89,8 @@ def decide(region: Region, disjuncts: Sequence[Rows], deadline: float, conflicts
         for rows, guard in zip(disjuncts, guards, strict=True):
             theory.require(rows, guard)
         search.add_clause(guards)
+    for branch in refuted:
+        search.add_clause([-theory.literal(*split) for split in branch])
     try:
         outcome = search.solve(deadline=deadline)
     finally:
@@ -60,7 +114,8 @@ def compile_kernels(oracle: str = "dense") -> None:
     region = Region(hat, np.array([[1.0], [-1.0]]), np.full(2, 2.0), oracle)
     rows = Rows(np.zeros((1, 1)), -np.ones((1, 1)), np.array([-0.9]))
     region.lower_bounds(rows)
-    region.values(np.zeros(1))
+    region.magnitudes()
+    restricted(region.root, np.zeros(1, np.int64))
     decide(region, [rows], math.inf, "support")
 
 
@@ -105,8 +160,7 @@ class _AttackingTheory(ReluTheory):
         for index in rng.permutation(len(self._disjuncts))[:_MOST_ATTACKS]:
             table = self._disjuncts[index].table()
             point = attack(region, table, rng) if len(table) else region.box[:, 0].copy()
-            values = region.values(point)
-            if holds(table, values) and holds(region.cuts, values):
+            if region.solves([table], point):
                 self.found = point
                 self._interrupt()
                 return

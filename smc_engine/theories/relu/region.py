@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from functools import cache, cached_property
 from typing import NamedTuple
 
@@ -15,11 +16,19 @@ from smc_engine.network import Network
 from smc_engine.oracles.choice import named_oracle, run
 from smc_engine.oracles.program import Oracle, affine_rows
 from smc_engine.theories.relu.bounding_box import bounding_box
-from smc_engine.theories.relu.layers import evaluate, first_node, flattened
-from smc_engine.theories.relu.narrowing import INWARD, narrow, row_bounds
-from smc_engine.theories.relu.node import unpack, with_constraints
+from smc_engine.theories.relu.branching import FEW_INPUTS
+from smc_engine.theories.relu.exploring import NO_SPLITS, explore
+from smc_engine.theories.relu.layers import evaluate, first_node, flattened, holds, snapped
+from smc_engine.theories.relu.narrowing import INWARD, row_bounds
+from smc_engine.theories.relu.node import magnitudes, with_constraints
 
-NO_SPLITS = np.empty((0, 3))
+# Where the solutions are too thin to hit exactly, each input and output may be off by this share
+# of the largest magnitude that it takes in the region.
+TOLERANCE = 1e-9
+_EXACTLY = np.empty(0)
+# A solution with no room around it is often on sides of the box. In shares of the box's width, a
+# point is off a side by rounding alone, or by having been moved inward.
+_DUST, _NEAR = 1e-12, 10 * INWARD
 
 
 class Rows(NamedTuple):
@@ -63,12 +72,35 @@ class Region:
             if not all(low >= -LARGEST and high <= LARGEST for low, high in ends):
                 raise InputError(f"the inputs must be bounded, and within {LARGEST:g} of 0")
             whole = first_node(*self._layers, self.reading, self.box.T.copy(), self.cuts)
-            self.root, _, self._points, _, _ = run(narrow, self.oracle, whole, NO_SPLITS)
+            self.root, _, self._points = run(explore, self.oracle, whole, NO_SPLITS, 0, 1)[:3]
         self.empty = len(self.root) == 0
 
     def values(self, point: Array) -> Array:
         """(1, x, y) at one point, on the network as it was given."""
         return evaluate(*self._layers, self.reading, point)
+
+    def solves(
+        self, tables: Sequence[Array], point: Array, *, exactly: bool = True
+    ) -> tuple[Array, Callable[[Array], bool]] | None:
+        """A copy of the point and a test of further tables, if it meets these and the polytope."""
+        values = self.values(point)
+        leeway = _EXACTLY if exactly else TOLERANCE * np.maximum(np.abs(values), self.scales)
+        for table in (*tables, self.cuts):
+            if not holds(table, values, leeway):
+                return None
+        return point.copy(), lambda table: holds(table, values, leeway)
+
+    def solution(
+        self, tables: Sequence[Array], points: Array, violation: float, *, affine: bool
+    ) -> tuple[Array, Callable[[Array], bool]] | None:
+        """Like `solves`, for the best of the points that a check found."""
+        found = None
+        if violation <= 0.0:
+            found = self.solves(tables, snapped(points[0], self.box, _DUST))
+            found = found or self.solves(tables, points[0])
+        if not found and (affine or len(self.box) > FEW_INPUTS):
+            found = self.solves(tables, snapped(points[0], self.box, _NEAR))
+        return self.solves(tables, points[1], exactly=False) if affine and not found else found
 
     def network_inputs(self, points: Array) -> Array:
         """What the network reads at the points (N, d)."""
@@ -80,10 +112,7 @@ class Region:
 
     def magnitudes(self) -> Array:
         """Bounds on |(1, x, y)| and on the terms that sum to them, if the region is not empty."""
-        root = unpack(self.root)
-        # A row's slack holds gamma times the magnitude of its terms.
-        outputs = root.facts["slack"][-self.network.outputs :] * (2 / root.gamma)
-        return np.concatenate((root.sizes, outputs))
+        return magnitudes(self.root)
 
     @cached_property
     def scales(self) -> Array:

@@ -2,6 +2,9 @@
 
 Rounding is carried in each row's slack, as gamma times the magnitudes of the row's terms.
 Slacks therefore scale with the rows, and rescaling a layer changes nothing.
+
+A neuron's output is at least 0, and at least its pre-activation, whatever its phase. So only a
+bound from above takes on the blame for the phase, or for the range that a chord spans.
 """
 
 import numpy as np
@@ -14,6 +17,8 @@ from smc_engine.theories.relu.node import NEURON, Integers, Node
 # What became of a parent's neuron, when it is not the column that it has in the child.
 ACTIVE = -1
 INACTIVE = -2
+# A range that is even about 0 but for rounding gets the flat line, whichever way it was rounded.
+_TIE = 1 + 1e-6
 
 
 @inner
@@ -36,28 +41,35 @@ def substitute(parent: Node, i: int, work: Node, fates: Integers, sizes: Array) 
     for j in range(base, parent.facts[i]["end"]):
         row[j] = 0.0
     slack, end = parent.facts[i]["slack"], base
+    under, over = parent.facts[i]["blame_under"], parent.facts[i]["blame_over"]
     for k in range(parent.facts[i]["end"] - base):
-        weight = old[base + k]
-        if weight == 0.0 or fates[k] == INACTIVE:
+        weight, neuron = old[base + k], work.facts[k]
+        if weight == 0.0:
             continue
-        if fates[k] == ACTIVE:
-            _add_multiple(row, weight, work.rows[k], work.facts[k]["end"])
-            slack += abs(weight) * work.facts[k]["slack"]
-            end = max(end, work.facts[k]["end"])
-        else:
+        if fates[k] >= 0:
             row[fates[k]] += weight
             end = max(end, fates[k] + 1)
+            continue
+        below, above = 0, neuron["blame_high"]
+        if fates[k] == ACTIVE:
+            _add_multiple(row, weight, work.rows[k], neuron["end"])
+            slack += abs(weight) * neuron["slack"]
+            end = max(end, neuron["end"])
+            below, above = neuron["blame_under"], neuron["blame_over"] | neuron["blame_low"]
+        under |= below if weight > 0.0 else above
+        over |= above if weight > 0.0 else below
     magnitude = 0.0
     for j in range(end):
         magnitude += abs(row[j]) * sizes[j]
     work.facts[i] = parent.facts[i]
     work.facts[i]["end"] = end
+    work.facts[i]["blame_under"], work.facts[i]["blame_over"] = under, over
     work.facts[i]["slack"] = slack * (1 + parent.gamma) + parent.gamma * magnitude + TINY
 
 
 @kernel
-def relax(node: Node, i: int, sign: float, neurons: Integers, line: Array) -> None:
-    """Write to line[:1 + d] an affine function of x that is below sign times row i.
+def relax(node: Node, i: int, sign: float, neurons: Integers, line: Array) -> int:
+    """Write to line[:1 + d] an affine function of x below sign times row i, and give its blame.
 
     Each open neuron, last first, is replaced by a line below or above its ReLU. `neurons` gives
     the row of each. The rest of `line` is left holding the weight that each had in its turn.
@@ -66,21 +78,31 @@ def relax(node: Node, i: int, sign: float, neurons: Integers, line: Array) -> No
     for j in range(end):
         line[j] = sign * node.rows[i, j]
     slack, shift = node.facts[i]["slack"], 0.0
+    blame: int = node.facts[i]["blame_under"] if sign > 0 else node.facts[i]["blame_over"]
     for column in range(end - 1, base - 1, -1):
         weight, k = line[column], neurons[column - base]
-        low, high = node.facts[k]["low"], node.facts[k]["high"]
-        if high <= 0.0 or weight == 0.0:
+        neuron = node.facts[k]
+        low, high = neuron["low"], neuron["high"]
+        if weight == 0.0:
             continue
-        if low < 0.0:
-            if weight < 0.0:
+        if high <= 0.0:
+            blame |= neuron["blame_high"] if weight < 0.0 else 0
+            continue
+        if weight < 0.0:
+            blame |= neuron["blame_over"] | neuron["blame_low"]
+            if low < 0.0:
                 # The chord through (low, 0), its slope rounded up to pass above (high, high).
                 weight *= high / (high - low) * (1 + 4 * EPSILON)
                 shift += weight * low
-            elif high < -low:
-                continue
-        _add_multiple(line, weight, node.rows[k], node.facts[k]["end"])
-        slack += abs(weight) * node.facts[k]["slack"]
+                blame |= neuron["blame_high"]
+        elif high < -low * _TIE:
+            continue
+        else:
+            blame |= neuron["blame_under"]
+        _add_multiple(line, weight, node.rows[k], neuron["end"])
+        slack += abs(weight) * neuron["slack"]
     line[0] -= (shift + slack) * (1 + node.gamma) + TINY
+    return blame
 
 
 @kernel

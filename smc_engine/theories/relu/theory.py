@@ -10,16 +10,17 @@ import numpy as np
 from smc_engine.arrays import Array
 from smc_engine.oracles.choice import named_oracle, run
 from smc_engine.oracles.program import Oracle
-from smc_engine.theories.relu.narrowing import narrow
-from smc_engine.theories.relu.node import with_constraints
-from smc_engine.theories.relu.region import NO_SPLITS, Region, Rows
+from smc_engine.theories.relu.branching import FEW_INPUTS
+from smc_engine.theories.relu.exploring import NO_SPLITS, explore
+from smc_engine.theories.relu.lemmas import Lemmas
+from smc_engine.theories.relu.neighbourhoods import refuted_patterns
+from smc_engine.theories.relu.node import bit, blamed, with_constraints
+from smc_engine.theories.relu.region import Region, Rows
 from smc_engine.theory import Conflict, Hint, Model, Theory, Unknown, Verdict
 
-# Where the solutions are too thin to hit exactly, each input and output may be off by this share
-# of the largest magnitude that it takes in the region.
-TOLERANCE = 1e-9
 _STACK_BYTES = 2**28
-_TAG_BITS = 62
+# Where lemmas lead the search, the whole network is checked at one decision in at most this many.
+_LONGEST_PAUSE = 64
 
 
 class _Level(NamedTuple):
@@ -27,7 +28,6 @@ class _Level(NamedTuple):
 
     splits: list[int]
     node: Array
-    used: int  # the tags of the constraints that its bounds rest on
     bytes: int  # of all nodes up to this one
     verdict: Hint | Unknown
 
@@ -46,11 +46,12 @@ class ReluTheory(Theory):
         self._region, self._new_variable = region, new_variable
         self.variables = []
         self._tables: dict[int, Array] = {}  # by guard; 0 is always on
-        self._tags: dict[int, int] = {}  # one bit a guard; guards that share one share the blame
         self.splits: dict[int, tuple[int, float, int]] = {}  # by literal; see `with_splits`
         self._split_variables: dict[tuple[int, float], int] = {}
         self._guards: list[int] | None = None
         self._stack: list[_Level] = []
+        self._lemmas: dict[frozenset[int], Lemmas] = {}  # by the guards in force
+        self._pause = self._paused = 0
 
     def require(self, rows: Rows, guard: int = 0) -> None:
         """Make the rows hold whenever `guard` is true, or always."""
@@ -60,8 +61,16 @@ class ReluTheory(Theory):
         elif guard and -guard not in self._tables:
             self.variables.append(abs(guard))
         self._tables[guard] = table
-        self._tags.setdefault(guard, 1 << len(self._tags) % _TAG_BITS)
         self._guards = None
+        self._lemmas.clear()
+
+    def literal(self, index: int, value: float, sign: float) -> int:
+        """The literal of a split, made if it is new."""
+        if (index, value) not in self._split_variables:
+            variable = self._split_variables[index, value] = self._new_variable()
+            self.splits[variable], self.splits[-variable] = (index, value, 1), (index, value, -1)
+            self.variables.append(variable)
+        return self._split_variables[index, value] * (1 if sign > 0 else -1)
 
     def check(self, literals: Sequence[int]) -> Verdict:
         verdict = self.check_partial(literals)
@@ -74,6 +83,34 @@ class ReluTheory(Theory):
         splits = list(filter(self.splits.__contains__, literals))
         if guards != self._guards:
             self._guards, self._stack = guards, []
+        if len(self._region.box) <= FEW_INPUTS:  # then a neighbourhood is most of the network
+            return self._check_branch(guards, splits)
+        if frozenset(guards) not in self._lemmas:
+            verdict = self._check_branch(guards, splits)
+            if not isinstance(verdict, Hint):
+                return verdict
+            self._lemmas[frozenset(guards)] = self._find_lemmas(guards)
+        advice, forced = self._lemmas[frozenset(guards)].consult(literals)
+        if advice is None:
+            return self._check_branch(guards, splits)
+        if forced:
+            return advice
+        if self._paused < self._pause:
+            self._paused += 1
+            return advice
+        # The network is checked ever more rarely, until that refutes something again.
+        verdict = self._check_branch(guards, splits)
+        undecided = isinstance(verdict, Hint)
+        self._pause, self._paused = min(2 * self._pause + 1, _LONGEST_PAUSE) * undecided, 0
+        return advice if undecided else verdict
+
+    def _find_lemmas(self, guards: list[int]) -> Lemmas:
+        return Lemmas(
+            [*used, *(self.literal(index, 0.0, sign) for index, sign in phases)]
+            for used, phases in refuted_patterns(self._region.oracle, self._top(guards), guards)
+        )
+
+    def _check_branch(self, guards: list[int], splits: list[int]) -> Verdict | Hint:
         stack = self._stack
         while stack and stack[-1].splits != splits[: len(stack[-1].splits)]:
             stack.pop()
@@ -90,26 +127,23 @@ class ReluTheory(Theory):
     ) -> Verdict | Hint:
         """Check the splits, starting from the deepest node that some of them lead to."""
         stack = self._stack
-        done, parent, used, size = stack[-1][:4] if stack else ([], self._top(guards), 0, 0)
+        done, parent, size = stack[-1][:3] if stack else ([], self._top(guards), 0)
         new = [self.splits[literal] for literal in splits[len(done) :]]
-        node, tags, points, violation, (index, value, above) = run(
-            narrow, oracle, parent, np.array(new, np.float64) if new else NO_SPLITS
+        table = np.array(new, np.float64) if new else NO_SPLITS
+        node, blame, points, violation, (index, value, above), _, _, _ = run(
+            explore, oracle, parent, table, len(guards) + len(done), 1
         )
-        used |= tags
         if len(node) == 0:
-            return Conflict([guard for guard in guards if self._tags[guard] & used] + splits)
-        affine = index < 0
-        if violation <= 0.0 and (model := self._replay(points[0], guards, exactly=True)):
-            return model
-        if affine and (model := self._replay(points[1], guards, exactly=False)):
-            return model
+            return Conflict(blamed(guards + splits, blame))
+        tables = [self._tables[guard] for guard in self._in_force(guards)]
+        if found := self._region.solution(tables, points, violation, affine=index < 0):
+            return self._model(*found)
         verdict: Hint | Unknown = Unknown("a branch is too close to call in floating point")
-        if not affine:
-            variable = self._split_variable(int(index), float(value))
-            verdict = Hint(variable if above else -variable)
+        if index >= 0:
+            verdict = Hint(self.literal(int(index), float(value), above))
         if size > _STACK_BYTES:  # Keep the deepest node only; those between are made again.
             size -= stack.pop().node.nbytes
-        stack.append(_Level(splits, node, used, size + node.nbytes, verdict))
+        stack.append(_Level(splits, node, size + node.nbytes, verdict))
         return verdict
 
     def _in_force(self, guards: list[int]) -> list[int]:
@@ -117,37 +151,17 @@ class ReluTheory(Theory):
 
     def _top(self, guards: list[int]) -> Array:
         """The region's root under the rows in force."""
-        region, guards = self._region, self._in_force(guards)
+        region, tables = self._region, self._tables
         nothing = np.empty((0, region.cuts.shape[1] + region.network.outputs))
-        table = np.concatenate([nothing, *map(self._tables.__getitem__, guards)])
-        tags = [self._tags[guard] for guard in guards for _ in range(len(self._tables[guard]))]
-        return with_constraints(region.root, table, np.array(tags, np.int64))
+        bits = {0: 0} | {guard: bit(position) for position, guard in enumerate(guards)}
+        guards = self._in_force(guards)
+        table = np.concatenate([nothing, *map(tables.__getitem__, guards)])
+        blames = [bits[guard] for guard in guards for _ in range(len(tables[guard]))]
+        return with_constraints(region.root, table, np.array(blames, np.int64))
 
-    def _split_variable(self, index: int, value: float) -> int:
-        if (index, value) not in self._split_variables:
-            variable = self._split_variables[index, value] = self._new_variable()
-            self.splits[variable], self.splits[-variable] = (index, value, 1), (index, value, -1)
-            self.variables.append(variable)
-        return self._split_variables[index, value]
-
-    def _replay(self, point: Array, guards: list[int], *, exactly: bool) -> Model | None:
-        """A model, if the point meets the polytope and the rows on the network as it was given."""
-        region = self._region
-        values = region.values(point)
-        leeway = None if exactly else TOLERANCE * np.maximum(np.abs(values), region.scales)
-        met = {guard for guard, table in self._tables.items() if holds(table, values, leeway)}
-        if not (met.issuperset(self._in_force(guards)) and holds(region.cuts, values, leeway)):
-            return None
-        # The point serves whatever the splits say, and whichever guards are off.
+    def _model(self, point: Array, meets: Callable[[Array], bool]) -> Model:
+        """The point serves whatever the splits say, and whichever guards are off."""
+        met = {guard for guard, table in self._tables.items() if meets(table)}
         literals = [guard for guard in self._tables if guard and guard in met]
         literals += [-g for g in self._tables if g and (-g not in self._tables or -g in met)]
-        return Model(point.copy(), [*literals, *self.splits])
-
-
-def holds(table: Array, values: Array, leeway: Array | None = None) -> bool:
-    """Whether table @ values <= 0, if the values may be off by `leeway`."""
-    width = table.shape[1]
-    excess = table @ values[:width]
-    if leeway is not None:
-        excess -= np.abs(table) @ leeway[:width]
-    return all(value <= 0.0 for value in excess.tolist())
+        return Model(point, [*literals, *self.splits])
