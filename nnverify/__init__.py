@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from nnverify.api import verify
+    from nnverify.check import check
     from nnverify.formats.networks import load_network
     from nnverify.formats.problem_file import load_problem
     from nnverify.formats.saved import Result, load_result
@@ -28,6 +29,7 @@ __all__ = [
     "Problem",
     "Result",
     "Shape",
+    "check",
     "load_network",
     "load_problem",
     "load_result",
@@ -48,6 +50,7 @@ _HOMES = {
     "Problem": "nnverify.model.problem",
     "Result": "nnverify.formats.saved",
     "Shape": "nnverify.geometry.shape",
+    "check": "nnverify.check",
     "load_network": "nnverify.formats.networks",
     "load_problem": "nnverify.formats.problem_file",
     "load_result": "nnverify.formats.saved",
@@ -61,8 +64,8 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'nnverify' has no attribute {name!r}")
-    globals()[name] = getattr(import_module(_HOMES[name]), name)
-    return globals()[name]
+    # Importing the subpackage `check` binds that name already, and the subpackage can be called.
+    return globals().setdefault(name, getattr(import_module(_HOMES[name]), name))
 
 
 def __dir__() -> list[str]:

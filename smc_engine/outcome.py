@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 import time
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from numbers import Real
 from typing import Any
@@ -62,6 +63,18 @@ class Outcome:
     literals: frozenset[int] = frozenset()
     core: tuple[int, ...] = ()
     reason: str = ""
+
+
+def any_sat(parts: Iterable[Outcome]) -> Outcome:
+    """Sat if any part is sat, and unsat only if all are. It stops at a sat or a spent limit."""
+    statistics, whole = Statistics(), Outcome(Status.UNSAT)
+    for part in parts:
+        statistics += part.statistics
+        if part.status is not Status.UNSAT:
+            whole = part
+        if part.status is Status.SAT or part.reason == TIME_LIMIT:
+            break
+    return replace(whole, statistics=statistics)
 
 
 def deadline_after(time_limit: float | None) -> float:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 import re
 from dataclasses import dataclass
 from enum import Enum
 from fractions import Fraction
 
 from smc_engine.errors import InputError
+from smc_engine.outcome import watch_clock
 
 MAX_DEPTH = 200  # Low enough for a caller to walk the tree by recursion.
 MAX_DIGITS = 4000  # Below the length at which Python refuses to convert digits to an integer.
@@ -97,7 +99,9 @@ class Group(_Located):
 Node = Token | Group
 
 
-def parse(text: str, name: str, max_depth: int = MAX_DEPTH) -> list[Node]:
+def parse(
+    text: str, name: str, max_depth: int = MAX_DEPTH, deadline: float = math.inf
+) -> list[Node]:
     """The top-level expressions of `text`. Errors call it `name` and give line and column."""
     source = Source(name, text)
     top = Group(source, 0, len(text), [])
@@ -113,6 +117,7 @@ def parse(text: str, name: str, max_depth: int = MAX_DEPTH) -> list[Node]:
         elif match.lastgroup == "close":
             if len(unfinished) == 1:
                 raise source.error(start, "this ')' closes nothing")
+            watch_clock(deadline)
             unfinished.pop().end = end
         elif match.lastgroup != "blank":
             unfinished[-1].items.append(_token(source, match))

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Context, Decimal, Inexact
+from fractions import Fraction
 
 import numpy as np
 from gmpy2 import mpq
@@ -15,9 +18,11 @@ from nnverify.check.relaxation import Query, exact_box
 from nnverify.formats.vnnlib import Case
 from smc_engine.arrays import Array
 from smc_engine.network import Network
-from smc_engine.outcome import Status
+from smc_engine.outcome import TIME_LIMIT, OutOfTime, Status
 
 _POLISH_SECONDS = 2.0  # for a sturdier point, when a valid one is in hand already
+_PIECE_SECONDS = 2.0  # for one linear program in rationals, which is quick if inputs are few
+_DIVISIONS = (1, 100, 10**5)  # from the nearest corner down to well above the search's tolerance
 _FLOAT32_STEP = 2.0**-23
 _FLOAT64_SHARE = 2.0**-20  # of a margin for float32: still far above the rounding of float64
 
@@ -36,9 +41,11 @@ class Counterexample:
         return "(" + "\n ".join(lines) + ")"
 
 
-def checked(network: Network, case: Case, point: Sequence[mpq]) -> Counterexample | None:
+def checked(
+    network: Network, case: Case, point: Sequence[mpq], deadline: float
+) -> Counterexample | None:
     """The counterexample at `point`, if it is one."""
-    outputs = exact.evaluate(network, point)
+    outputs = exact.evaluate(network, point, deadline)
     return Counterexample([*point], outputs) if exact.satisfies(case, [*point, *outputs]) else None
 
 
@@ -49,28 +56,49 @@ def confirm(
 
     Others replay it in float32, so one with room for that rounding is preferred.
     """
-    found = _rounded(network, case, point)
+    found = _rounded(network, case, point, deadline)
     margins = _float32_errors(network, point)
     if found and _has_room(case, found, margins[1]):
         return found
-    for share in (2.0, _FLOAT64_SHARE):
-        until = deadline if not found else min(deadline, time.perf_counter() + _POLISH_SECONDS)
-        inner = query.tightened(share * margins[0], share * margins[1]).solve(
-            network, oracle, until
-        )
-        if inner.status is Status.SAT:
-            found = _rounded(network, case, inner.model) or found
-        if found:
-            break
-    return found
+    in_hand = found or _on_boundary(network, case, point, deadline)
+    with suppress(OutOfTime):
+        for share in (2.0, _FLOAT64_SHARE):
+            until = min(deadline, time.perf_counter() + _POLISH_SECONDS) if in_hand else deadline
+            tight = query.tightened(share * margins[0], share * margins[1])
+            if (inner := tight.solve(network, oracle, until)).status is Status.SAT:
+                found = _rounded(network, case, inner.model, deadline) or found
+            if found or inner.reason == TIME_LIMIT:
+                break
+    return found or in_hand
 
 
-def _rounded(network: Network, case: Case, point: Array) -> Counterexample | None:
+def _on_boundary(
+    network: Network, case: Case, point: Array, deadline: float
+) -> Counterexample | None:
+    """Where solutions have no inside, floating point only comes near one, and that is often a
+    corner of the box, a simple fraction of the way across it, or a vertex of an affine piece."""
+    box = exact_box(case, network.inputs)
+    for parts in _DIVISIONS:
+        values = [_snapped(x, low, high, parts) for x, (low, high) in zip(point, box, strict=True)]
+        if found := checked(network, case, values, deadline):
+            return found
+    piece = exact.decide(network, case, min(deadline, time.perf_counter() + _PIECE_SECONDS), point)
+    return checked(network, case, piece.model, deadline) if piece.status is Status.SAT else None
+
+
+def _snapped(value: float, low: mpq | float, high: mpq | float, parts: int) -> mpq:
+    """The nearest point that divides the range in a ratio of at most so many parts."""
+    start, width = (low, high - low) if high - low < math.inf else (mpq(0), mpq(1))
+    share = Fraction(float((mpq(value) - start) / width) if width else 0)
+    return start + width * mpq(*share.limit_denominator(parts).as_integer_ratio())
+
+
+def _rounded(network: Network, case: Case, point: Array, deadline: float) -> Counterexample | None:
     """Try the nearest float32 point inside the box, and then the point itself."""
     box = exact_box(case, network.inputs)
     for kind in (np.float32, np.float64):
         values = [_inside(kind, x, low, high) for x, (low, high) in zip(point, box, strict=True)]
-        if found := checked(network, case, values):
+        if found := checked(network, case, values, deadline):
             return found
     return checked(network, case, list(map(_printed, point.tolist())))  # it may be on a bound
 

@@ -14,26 +14,30 @@ Phases = list[NDArray[np.bool_]]  # for each hidden layer, (points, neurons)
 _STEPS = 16
 _MOST_STARTS = 128
 _SAMPLES_PER_START = 96
+_CORNER_EVERY = 8  # few enough to leave the inside of the box well covered
 _WORK = 5e8  # multiplications in all: some tens of milliseconds
 
 
 def descend(network: Network, query: Query) -> Array | None:
     """A point that seems to solve the query, reached from the best of some random points."""
     low, high = query.box.T
-    table = _table(query, network.outputs)
-    cost = table.size + sum(weight.size for weight in network.weights)
+    height = len(query.b) + max((len(rows.r) for rows in query.alternatives), default=0)
+    entries = len(query.alternatives) * height * (1 + network.inputs + network.outputs)
+    cost = entries + sum(weight.size for weight in network.weights)
     starts = int(min(_MOST_STARTS, _WORK / (cost * (2 * _STEPS + _SAMPLES_PER_START))))
-    if starts == 0 or table.size == 0:
+    if starts == 0 or entries == 0:
         return None
-    # Some samples land on the faces of the box, where extremes tend to lie.
+    table = _table(query, network.outputs)
+    # Some samples land on the faces and corners of the box, where extremes tend to lie.
     shares = np.random.default_rng(0).uniform(-0.1, 1.1, (starts * _SAMPLES_PER_START, len(low)))
+    shares[::_CORNER_EVERY] = shares[::_CORNER_EVERY].round()
     points = np.clip(low * (1 - shares) + high * shares, low, high)
     best, least = None, 0.0
     with np.errstate(all="ignore"):
         points = points[np.argsort(_excess(network, table, points)[0])[:starts]]
         for stride in np.geomspace(0.1, 0.002, _STEPS):
             excess, rows, active = _excess(network, table, points)
-            if excess.min() < least:
+            if excess.min() <= least:
                 best, least = points[excess.argmin()], excess.min()
             slopes = np.sign(_gradients(network, rows, active))
             points = np.clip(points - stride * (high - low) * slopes, low, high)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,17 +10,49 @@ from gmpy2 import mpq
 
 from nnverify.check.relaxation import exact_box
 from nnverify.formats.vnnlib import Case, Conjunction
+from smc_engine.arrays import Array
 from smc_engine.network import Network
-from smc_engine.outcome import TIME_LIMIT, Outcome, OutOfTime, Status
+from smc_engine.outcome import TIME_LIMIT, Outcome, OutOfTime, Status, watch_clock
 from smc_engine.smtlib.arithmetic import ONE, Arithmetic, Linear, combine, constant
 from smc_engine.smtlib.query import Query
 
 _ZERO = constant(mpq(0))
+_BLOCK_ENTRIES = 2**16  # of a matrix at a time, to stay in the cache
 
 
-def evaluate(network: Network, point: Sequence[mpq]) -> list[mpq]:
+def evaluate(network: Network, point: Sequence[mpq], deadline: float = math.inf) -> list[mpq]:
     """The network's outputs at `point`, without rounding."""
-    return [y.constant for y in _outputs(Arithmetic(), network, list(map(constant, point)))]
+    values = list(point)
+    for layer, (weight, bias) in enumerate(zip(network.weights, network.biases, strict=True)):
+        values = [max(value, mpq(0)) for value in values] if layer else values
+        products = _product(weight, values, deadline)
+        values = [total + mpq(b) for total, b in zip(products, bias.tolist(), strict=True)]
+    return values
+
+
+def _product(matrix: Array, vector: list[mpq], deadline: float) -> list[mpq]:
+    """Both factors are cut into whole numbers so short that floating point multiplies them and
+    sums a row exactly (Ozaki's scheme)."""
+    denominator = math.lcm(*(int(value.denominator) for value in vector))
+    whole = [int(value * denominator) for value in vector]
+    count = max(abs(number).bit_length() for number in whole) // 16 + 1
+    raw = b"".join(abs(number).to_bytes(2 * count, "little") for number in whole)
+    signs = np.array([[-1.0 if number < 0 else 1.0] for number in whole])
+    digits = signs * np.frombuffer(raw, "<u2").reshape(len(whole), count)
+    powers = np.array([1 << 16 * place for place in range(count)], object)
+    bits = 53 - 16 - len(whole).bit_length()
+    results: list[mpq] = []
+    for rest in np.array_split(matrix, -(-matrix.size // _BLOCK_ENTRIES)):
+        totals = np.full(len(rest), mpq(0), object)
+        while rest.any():
+            watch_clock(deadline)
+            exponent = math.frexp(np.abs(rest).max())[1] - bits
+            leading = np.trunc(np.ldexp(rest, -exponent))
+            rest = rest - np.ldexp(leading, exponent)
+            sums = (leading @ digits).astype(np.int64).astype(object) @ powers
+            totals += sums * (mpq(2) ** exponent / denominator)
+        results += totals.tolist()
+    return results
 
 
 def is_unrounded(network: Network) -> bool:
@@ -39,32 +72,35 @@ def satisfies(case: Case, values: Sequence[mpq]) -> bool:
     )
 
 
-def decide(network: Network, case: Case, deadline: float) -> Outcome:
+def decide(network: Network, case: Case, deadline: float, near: Array | None = None) -> Outcome:
     """Decide the case as a formula of QF_LRA. The model is the input, as a list of rationals.
 
     This is exact on boundaries and equalities, but fast only where few neurons can switch.
+    With `near`, none can: only the affine piece of that point is searched, so unsat proves nothing.
     """
     try:
-        return _decide(network, case, deadline)
+        return _decide(network, case, deadline, near)
     except OutOfTime:
         return Outcome(Status.UNKNOWN, reason=TIME_LIMIT)
 
 
-def _decide(network: Network, case: Case, deadline: float) -> Outcome:
+def _decide(network: Network, case: Case, deadline: float, near: Array | None) -> Outcome:
     circuit = Arithmetic(deadline)
     inputs = [
         constant(low) if low == high else circuit.real(circuit.fresh())
         for low, high in exact_box(case, network.inputs)
     ]
-    terms = inputs + _outputs(circuit, network, inputs)
+    outputs, phases = _outputs(circuit, network, inputs, near)
+    terms = inputs + outputs
 
     def literal(atoms: Conjunction) -> int:
+        watch_clock(deadline)
         return circuit.all_of(
             circuit.less(combine((a, terms[i]) for i, a in form), constant(limit), strict=strict)
             for form, limit, strict in atoms
         )
 
-    required = [literal(case.domain), circuit.any_of(map(literal, case.alternatives))]
+    required = [*phases, literal(case.domain), circuit.any_of(map(literal, case.alternatives))]
     outcome = Query(circuit, required, [], deadline).outcome
     if outcome.status is not Status.SAT:
         return outcome
@@ -72,16 +108,27 @@ def _decide(network: Network, case: Case, deadline: float) -> Outcome:
     return Outcome(Status.SAT, outcome.statistics, point)
 
 
-def _outputs(circuit: Arithmetic, network: Network, values: list[Linear]) -> list[Linear]:
-    """The outputs as terms. On constants the circuit folds them to constants."""
+def _outputs(
+    circuit: Arithmetic, network: Network, values: list[Linear], near: Array | None
+) -> tuple[list[Linear], list[int]]:
+    """The outputs as terms, and the literals that hold each neuron in the phase it has `near`."""
+    phases: list[int] = []
     for layer, (weight, bias) in enumerate(zip(network.weights, network.biases, strict=True)):
-        if layer:
+        if layer and near is None:
             values = [circuit.choose(circuit.less(_ZERO, v, strict=True), v, _ZERO) for v in values]
-        values = [
-            combine(
-                [(mpq(offset), constant(ONE))]
-                + [(mpq(w), v) for w, v in zip(row, values, strict=True) if w and v != _ZERO]
-            )
-            for row, offset in zip(weight.tolist(), bias.tolist(), strict=True)
-        ]
-    return values
+        elif layer and near is not None:
+            ordered = [
+                (_ZERO, v) if z > 0 else (v, _ZERO) for v, z in zip(values, near, strict=True)
+            ]
+            phases += [circuit.less(low, high, strict=False) for low, high in ordered]
+            values, near = [high for _, high in ordered], np.maximum(near, 0.0)
+        near = None if near is None else weight @ near + bias
+        sums = []
+        for row, offset in zip(weight, bias.tolist(), strict=True):
+            watch_clock(circuit.deadline)
+            terms = [
+                (mpq(w), v) for w, v in zip(row.tolist(), values, strict=True) if w and v != _ZERO
+            ]
+            sums.append(combine([(mpq(offset), constant(ONE)), *terms]))
+        values = sums
+    return values, phases

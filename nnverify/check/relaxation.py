@@ -3,6 +3,10 @@
 from __future__ import annotations
 
 import math
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future
 from dataclasses import dataclass, replace
 from fractions import Fraction
 
@@ -15,11 +19,16 @@ from smc_engine.arrays import Array
 from smc_engine.certificates import LARGEST
 from smc_engine.errors import InputError
 from smc_engine.network import Network
-from smc_engine.outcome import Outcome
+from smc_engine.outcome import TIME_LIMIT, Outcome, Status, watch_clock
 from smc_engine.theories.relu.query import decide
 from smc_engine.theories.relu.region import Region, Rows
 
 ExactBox = list[tuple[mpq | float, mpq | float]]  # a float is an infinite end
+
+# Bounding each neuron through the layers before it takes about neurons times weights
+# multiplications, in compiled code that cannot look at the clock. So many take some 0.1 s.
+_SHORT_STEP = 1e8
+_GRACE_SECONDS = 0.25  # for a search to notice its deadline, and hand in its statistics
 
 
 @dataclass(frozen=True)
@@ -32,8 +41,14 @@ class Query:
     alternatives: tuple[Rows, ...]
 
     def solve(self, network: Network, oracle: str, deadline: float) -> Outcome:
-        region = Region(network, self.A, self.b, oracle, box=self.box)
-        return decide(region, self.alternatives, deadline, conflicts="support")
+        def search() -> Outcome:
+            region = Region(network, self.A, self.b, oracle, box=self.box)
+            return decide(region, self.alternatives, deadline, conflicts="support")
+
+        if time.perf_counter() >= deadline:
+            return Outcome(Status.UNKNOWN, reason=TIME_LIMIT)
+        step = sum(map(len, network.biases)) * sum(weight.size for weight in network.weights)
+        return search() if step <= _SHORT_STEP or deadline == math.inf else _until(search, deadline)
 
     def tightened(self, input_margin: Array, output_margin: Array) -> Query:
         """The query whose solutions still meet this one's rows when moved by the margins."""
@@ -42,6 +57,24 @@ class Query:
             for row in self.alternatives
         )
         return replace(self, b=self.b - np.abs(self.A) @ input_margin, alternatives=alternatives)
+
+
+def _until(search: Callable[[], Outcome], deadline: float) -> Outcome:
+    """Run a search on a thread, and leave it to finish its step alone if that overruns."""
+    future: Future[Outcome] = Future()
+
+    def run() -> None:
+        try:
+            future.set_result(search())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    seconds = deadline + _GRACE_SECONDS - time.perf_counter()
+    try:
+        return future.result(min(seconds, threading.TIMEOUT_MAX))
+    except TimeoutError:
+        return Outcome(Status.UNKNOWN, reason=TIME_LIMIT)
 
 
 def exact_box(case: Case, inputs: int) -> ExactBox:
@@ -56,16 +89,17 @@ def exact_box(case: Case, inputs: int) -> ExactBox:
     return box
 
 
-def relax(case: Case, network: Network) -> Query | None:
+def relax(case: Case, network: Network, deadline: float = math.inf) -> Query | None:
     """A query that every solution of the case solves, or None if the domain is plainly empty."""
+    watch_clock(deadline)
     box = _outer_box(case, network.inputs)
     if box is None:
         return None
     sizes = np.abs(box).max(axis=1)
     sizes = np.concatenate([sizes, _output_sizes(network, sizes)])
-    A, b = _rows(tuple(atom for atom in case.domain if len(atom.form) > 1), sizes)
+    A, b = _rows(tuple(atom for atom in case.domain if len(atom.form) > 1), sizes, deadline)
     n = network.inputs
-    tables = (_rows(alternative, sizes) for alternative in case.alternatives)
+    tables = (_rows(alternative, sizes, deadline) for alternative in case.alternatives)
     return Query(box, A[:, :n], b, tuple(Rows(M[:, :n], M[:, n:], r) for M, r in tables))
 
 
@@ -98,13 +132,14 @@ def _output_sizes(network: Network, sizes: Array) -> Array:
     return sizes
 
 
-def _rows(atoms: Conjunction, sizes: Array) -> tuple[Array, Array]:
+def _rows(atoms: Conjunction, sizes: Array, deadline: float) -> tuple[Array, Array]:
     """M v <= r, implied by the atoms wherever |v| <= sizes.
 
     Coefficients round to nearest. Each limit takes up what that can change, and then rounds up.
     """
     matrix, limits = np.zeros((len(atoms), len(sizes))), np.zeros(len(atoms))
     for row, (form, limit, _) in enumerate(atoms):
+        watch_clock(deadline)
         scale = max(abs(factor) for _, factor in form)
         limit = limit / scale
         for position, factor in form:

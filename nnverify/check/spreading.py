@@ -11,12 +11,13 @@ import numpy as np
 from nnverify.check.relaxation import Query
 from nnverify.parallel import Workers
 from smc_engine.network import Network
-from smc_engine.outcome import TIME_LIMIT, Outcome, Status
+from smc_engine.outcome import TIME_LIMIT, Outcome, any_sat, watch_clock
 
 ALONE_SECONDS = 3.0  # most queries end sooner than worker processes start
 _FEWEST_PARTS = 32  # parts differ widely in cost, and a cluster's size is not known here
 _PARTS_PER_WORKER = 8
 _MAX_CUT_INPUTS = 16  # with more inputs free, half of a box is as hard as the whole
+_MAX_SENT_WEIGHTS = 2**22  # each part takes a copy of the network to its worker
 
 
 def solve(
@@ -24,24 +25,20 @@ def solve(
 ) -> Outcome:
     """Decide the query. It is unsat only if every part is."""
     free = np.count_nonzero(query.box[:, 0] < query.box[:, 1])
-    if workers is None or workers.count == 1 or not 0 < free <= _MAX_CUT_INPUTS:
+    large = sum(weight.size for weight in network.weights) > _MAX_SENT_WEIGHTS
+    if workers is None or workers.count == 1 or large or not 0 < free <= _MAX_CUT_INPUTS:
         return query.solve(network, oracle, deadline)
     outcome = query.solve(network, oracle, min(deadline, time.perf_counter() + ALONE_SECONDS))
     if outcome.reason != TIME_LIMIT or time.perf_counter() >= deadline:
         return outcome
     parts = [query]
     while len(parts) < max(_FEWEST_PARTS, _PARTS_PER_WORKER * workers.count):
+        watch_clock(deadline)
         parts += _halves(network, parts.pop(0))
     # Only the wall clock means the same in another process.
     end = time.time() + (deadline - time.perf_counter())
-    statistics, result = outcome.statistics, Outcome(Status.UNSAT)
-    for outcome in workers.map(partial(_solve_part, network, oracle, end), parts):
-        statistics += outcome.statistics
-        if outcome.status is not Status.UNSAT:
-            result = outcome
-        if outcome.status is Status.SAT or outcome.reason == TIME_LIMIT:
-            break
-    return replace(result, statistics=statistics)
+    whole = any_sat(workers.map(partial(_solve_part, network, oracle, end), parts))
+    return replace(whole, statistics=whole.statistics + outcome.statistics)
 
 
 def _solve_part(network: Network, oracle: str, end: float, query: Query) -> Outcome:

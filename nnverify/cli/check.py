@@ -21,24 +21,22 @@ def check(
     scheduler: options.Scheduler = None,
 ) -> None:
     """Decide a VNN-LIB property of a network: sat, unsat or unknown."""
-    from nnverify.check import check_property
-    from nnverify.parallel import Workers
+    import nnverify as nv
 
-    with Workers(options.means(workers, scheduler)) as means:
-        try:
-            with announcing_compilation(), showing_progress() as progress:
-                progress("Searching", 0, 0)
-                answer = check_property(
-                    network,
-                    claim,
-                    output=output,
-                    time_limit=time_limit,
-                    oracle=oracle,
-                    workers=means,
-                )
-        except KeyboardInterrupt:
-            print("unknown", flush=True)
-            raise
+    try:
+        with announcing_compilation(), showing_progress() as progress:
+            progress("Searching", 0, 0)
+            answer = nv.check(
+                network,
+                claim,
+                output=output,
+                time_limit=time_limit,
+                oracle=oracle,
+                workers=options.means(workers, scheduler),
+            )
+    except KeyboardInterrupt:
+        print("unknown", flush=True)
+        raise
     print(answer.text())
     if answer.reason:
         note(f"reason: {answer.reason}")

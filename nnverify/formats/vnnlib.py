@@ -8,18 +8,21 @@ from __future__ import annotations
 import itertools
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from os import PathLike
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from gmpy2 import mpq
 
 from smc_engine.errors import InputError
+from smc_engine.outcome import watch_clock
 from smc_engine.sexpr import Group, Node, parse
 from smc_engine.smtlib.arithmetic import Arithmetic, Form
 from smc_engine.smtlib.terms import Terms, items, symbol
 from smc_engine.text import read_text
+
+Step = TypeVar("Step")
 
 MAX_DISJUNCTS = 100_000
 
@@ -61,10 +64,13 @@ class Property:
     cases: tuple[Case, ...]
 
 
-def read_property(path: str | PathLike[str]) -> Property:
-    """Read a VNN-LIB file. Faults raise an InputError with the file, the line and the column."""
-    reader = _Reader()
-    for command in parse(read_text(path), str(path)):
+def read_property(path: str | PathLike[str], deadline: float = math.inf) -> Property:
+    """Read a VNN-LIB file. Faults raise an InputError with the file, the line and the column.
+
+    Once `deadline` has passed, it raises OutOfTime.
+    """
+    reader = _Reader(deadline)
+    for command in parse(read_text(path), str(path), deadline=deadline):
         if not isinstance(command, Group) or command.head is None:
             raise command.error("expected a command in parentheses")
         if command.head == "exit":
@@ -85,13 +91,14 @@ def read_property(path: str | PathLike[str]) -> Property:
 
 
 class _Reader:
-    def __init__(self) -> None:
-        self.circuit = Arithmetic()
+    def __init__(self, deadline: float) -> None:
+        self.circuit = Arithmetic(deadline)
         self.terms = Terms(self.circuit)
         self.variables: dict[str, dict[int, int]] = {"X": {}, "Y": {}}
         self.asserted: list[int] = []
 
     def execute(self, command: Group) -> None:
+        watch_clock(self.circuit.deadline)
         if command.head == "assert":
             self.asserted.append(self.terms.formula(items(command, 2)[1]))
         elif command.head == "declare-const":
@@ -131,7 +138,7 @@ def _cases(circuit: Arithmetic, root: int, order: list[int], inputs: int) -> tup
     """Multiply the formula out, and gather the disjuncts that say the same of the inputs."""
     position = {variable: index for index, variable in enumerate(order)}
     atoms: dict[int, Inequality] = {}
-    for literal, (form, limit, strict) in circuit.bounds.items():
+    for literal, (form, limit, strict) in _timed(circuit, circuit.bounds.items()):
         placed = tuple(sorted((position[variable], factor) for variable, factor in form))
         atoms[literal] = Inequality(placed, limit, strict)
         atoms[-literal] = Inequality(tuple((i, -a) for i, a in placed), -limit, not strict)
@@ -140,16 +147,23 @@ def _cases(circuit: Arithmetic, root: int, order: list[int], inputs: int) -> tup
     parts = set(_conjuncts(circuit, root))
     common = parts & on_inputs
     groups: dict[frozenset[int], list[frozenset[int]]] = {}
-    for disjunct in _disjuncts(circuit, circuit.all_of(parts - common), {}):
+    for disjunct in _timed(circuit, _disjuncts(circuit, circuit.all_of(parts - common), {})):
         groups.setdefault(disjunct & on_inputs, []).append(disjunct - on_inputs)
 
     def conjunction(literals: set[int] | frozenset[int]) -> Conjunction:
+        watch_clock(circuit.deadline)
         return tuple(atoms[literal] for literal in sorted(literals, key=abs))
 
     return tuple(
         Case(conjunction(common | domain), tuple(map(conjunction, alternatives)))
         for domain, alternatives in groups.items()
     )
+
+
+def _timed(circuit: Arithmetic, steps: Iterable[Step]) -> Iterator[Step]:
+    for step in steps:
+        watch_clock(circuit.deadline)
+        yield step
 
 
 def _conjuncts(circuit: Arithmetic, root: int) -> list[int]:
@@ -176,7 +190,8 @@ def _disjuncts(
         if (math.prod if literal > 0 else sum)(map(len, parts)) > MAX_DISJUNCTS:
             raise OverflowError
         if literal > 0:
-            expanded = [frozenset().union(*choice) for choice in itertools.product(*parts)]
+            choices = _timed(circuit, itertools.product(*parts))
+            expanded = [frozenset().union(*choice) for choice in choices]
         else:
             expanded = [disjunct for part in parts for disjunct in part]
         known[literal] = list(dict.fromkeys(expanded))

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from smc_engine.arrays import Array
-from smc_engine.outcome import Outcome, Statistics, Status
+from smc_engine.outcome import Outcome, Statistics, Status, any_sat
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,11 +19,5 @@ class Answer:
 
 def first_witness(outcomes: Iterable[Outcome]) -> Answer:
     """The answer for a source, from the outcomes on its parts. It stops at the first sat."""
-    statistics, status, reason = Statistics(), Status.UNSAT, ""
-    for outcome in outcomes:
-        statistics += outcome.statistics
-        if outcome.status is Status.SAT:
-            return Answer(Status.SAT, outcome.model, statistics=statistics)
-        if outcome.status is Status.UNKNOWN:
-            status, reason = Status.UNKNOWN, outcome.reason
-    return Answer(status, None, reason, statistics)
+    whole = any_sat(outcomes)
+    return Answer(whole.status, whole.model, whole.reason, whole.statistics)

@@ -6,7 +6,6 @@ import math
 import re
 import string
 from collections.abc import Callable, Sequence
-from functools import partial
 
 import numpy as np
 
@@ -47,7 +46,7 @@ def minimum(a: Tensor, b: Tensor) -> Tensor:
 def selected(condition: np.ndarray, yes: Tensor, no: Tensor) -> Tensor:
     """`yes` where a constant condition holds, and `no` elsewhere."""
     require_size(np.broadcast_shapes(condition.shape, yes.shape, no.shape))
-    return shuffled([yes, no], partial(np.where, condition))
+    return shuffled([yes, no], lambda *both: np.where(condition, both[0], both[1]))
 
 
 def batch_normalization(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -108,7 +109,8 @@ def pool(
     places = (
         s * step + t * gap for s, step, t, gap in zip(starts, strides, taps, dilations, strict=True)
     )
-    index = index[(slice(None), slice(None), *places)]  # (batch, channels, windows, taps)
+    key: tuple[Any, ...] = (..., *places)
+    index = index[key]  # (batch, channels, windows, taps)
     inside = index >= 0
     if not (count_padding or inside.any(axis=-1).all()):
         raise InputError("a window holds nothing but padding")
