@@ -2,15 +2,18 @@
 
 from collections import deque
 from collections.abc import Iterator
+from dataclasses import replace
 from importlib import import_module
 from typing import Any
 
+from nnverify.clock import paced
 from nnverify.formats.saved import Result
 from nnverify.methods.job import DEFAULT_MEMORY, Job, Settings
 from nnverify.model.problem import Problem
 from nnverify.parallel import Workers
 from smc_engine.arrays import checked_array, checked_count
 from smc_engine.errors import InputError
+from smc_engine.outcome import OutOfTime
 
 METHODS = ("coupled", "paper", "imc")
 ORACLES = ("dense", "ecos")
@@ -71,8 +74,14 @@ def improve(job: Job) -> Iterator[Result]:
     """Yield ever better results of `job`, at least one."""
     if job.settings.horizon == 0:
         yield job.result((), finished=True, stopped="with no steps the bounds are exact")
-    else:
-        yield from import_module(f"nnverify.methods.{job.settings.method}").run(job)
+        return
+    method, best = import_module(f"nnverify.methods.{job.settings.method}"), job.resume
+    try:
+        for best in paced(method.run(job), job.check_time):
+            yield best
+    except OutOfTime:  # in work that the method did not know to be long
+        stopped, advice = "the time limit was reached", "raise the time limit"
+        yield replace(best or job.result(()), finished=False, stopped=stopped, advice=advice)
 
 
 def checked_settings(

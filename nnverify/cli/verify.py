@@ -1,6 +1,7 @@
 """`nnverify verify`."""
 
 import json
+import math
 import time
 from contextlib import nullcontext
 from dataclasses import replace
@@ -54,12 +55,14 @@ def verify(
 ) -> None:
     """Bound the probability of failure from every state."""
     from nnverify.api import checked_settings
+    from nnverify.clock import limited_by, until
     from nnverify.formats.problem_file import load_problem
     from nnverify.methods.job import Job
     from nnverify.parallel import Workers
 
     started = time.perf_counter()
-    problem = load_problem(problem_file)
+    with limited_by(until(started + (math.inf if time_limit is None else time_limit))):
+        problem = load_problem(problem_file)
     settings = checked_settings(
         problem,
         method=method,

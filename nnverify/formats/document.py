@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import re
 import tomllib
+import unicodedata
 from collections.abc import Sequence
 from itertools import accumulate
 from typing import Any
@@ -14,12 +15,21 @@ from smc_engine.errors import InputError
 
 MAX_NESTING = 32
 
-_STRING_OR_COMMENT = re.compile(r""""(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?|#.*""")
+_QUOTED = r'"(?!"")(?:[^"\\\n]|\\.)*+"?'
+_LONG = r'"{3}(?:[^"\\]|\\[\s\S]|"{1,2}+(?!"))*+"{0,5}' r"|'{3}(?:[^']|'{1,2}+(?!'))*+'{0,5}"
+_STRING_OR_COMMENT = re.compile(rf"{_LONG}|{_QUOTED}|'[^'\n]*+'?|#.*")
+_ODD_SPACE = re.compile(rf"({_STRING_OR_COMMENT.pattern})|[\xa0\u2000-\u200a\u202f\u205f\u3000]")
+_PATH = re.compile(
+    rf"""((?:"file"|'file'|\bfile)\s*+[=:]\s*+)({_QUOTED})|{_STRING_OR_COMMENT.pattern}""",
+    re.IGNORECASE,
+)
+_BACKSLASH = re.compile(r'(\\(?:"|u[0-9A-Fa-f]{4}|U[0-9A-Fa-f]{8}))|\\[\\/]?')
 _DOTTED_KEY = re.compile(rf"(?:\.[ \t]*+[\w-]++[ \t]*+){{{MAX_NESTING}}}")
 
 
 def parse_document(text: str, suffix: str) -> Any:
     """The contents of TOML text, or of JSON text, which its suffix or an opening brace shows."""
+    written, text = text, _with_forward_slashes(_with_plain_spaces(text))
     _check_nesting(text)
     is_json = suffix.lower() == ".json" or text.lstrip().startswith("{")
     try:
@@ -28,7 +38,23 @@ def parse_document(text: str, suffix: str) -> Any:
         raise
     except (ValueError, RecursionError) as error:
         language = "JSON" if is_json else "TOML"
-        raise InputError(f"not valid {language}: {error}{_quoted_line(text, error)}") from None
+        raise InputError(f"not valid {language}: {error}{_quoted_line(written, error)}") from None
+
+
+def _with_plain_spaces(text: str) -> str:
+    """Web pages and word processors put no-break and other spaces between the values."""
+    return _ODD_SPACE.sub(lambda match: match[1] or " ", text)
+
+
+def _with_forward_slashes(text: str) -> str:
+    """Keep a pasted Windows path whole: a parser reads the \\n of "my\\net" as a line break."""
+
+    def mended(match: re.Match[str]) -> str:
+        if not match[1]:
+            return match[0]
+        return match[1] + _BACKSLASH.sub(lambda escape: escape[1] or "/", match[2])
+
+    return _PATH.sub(mended, text)
 
 
 def _check_nesting(text: str) -> None:
@@ -52,9 +78,19 @@ def _quoted_line(text: str, error: Exception) -> str:
     number = re.search(r"line (\d+),? column \d+(?: \(char \d+)?\)$", str(error))
     if number is None:
         return ""
-    line = text.split("\n")[int(number[1]) - 1].strip()
-    hint = " (it has curly quotes; use straight ones)" if re.search("[“”‘’]", line) else ""
-    return f": {line[:60]!r}{hint}"
+    line = text.split("\n")[int(number[1]) - 1].strip(" \t")
+    return f": {line[:60]!r}{_odd_character(line)}"
+
+
+def _odd_character(line: str) -> str:
+    """Name a character that looks like another, or like nothing, outside strings and comments."""
+    odd = re.search(r"[^\t -~]", _STRING_OR_COMMENT.sub("", _with_plain_spaces(line)))
+    if odd is None:
+        return ""
+    if odd[0] in "“”„‘’":
+        return " (it has curly quotes; use straight ones)"
+    name = unicodedata.name(odd[0], "a control character").lower()
+    return f" (it has the character U+{ord(odd[0]):04X}, {name})"
 
 
 class Table:

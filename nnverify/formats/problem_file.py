@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import os
-import re
+from contextlib import suppress
 from pathlib import Path, PureWindowsPath
 
 from nnverify.formats.document import Table, parse_document
@@ -16,6 +16,7 @@ from nnverify.model.problem import KINDS, Problem
 from nnverify.model.sensors import Lidar, LinearSensor, Sensor
 from nnverify.model.validation import within
 from smc_engine.errors import InputError
+from smc_engine.outcome import OutOfTime
 from smc_engine.text import read_text
 
 FORMAT = 1
@@ -25,9 +26,6 @@ _TABLES = ("dynamics", "noise", "controller", "sensor", "domain", "obstacle", "g
 _NOISE_KEYS = ("variance", "std", "covariance")
 _SHAPE_KEYS = ("box", "polygon", "A", "b", "axes")
 _SENSOR_KEYS = {"linear": ("C", "offset"), "lidar": ("rays", "angles_deg", "axes")}
-
-_QUOTED_PATH = re.compile(r'(\bfile"?[ \t]*[=:][ \t]*)("[^"\n]*")', re.IGNORECASE)
-_SEPARATOR = re.compile(r"\\[\\/]|\\(?!u[0-9A-Fa-f]{4}|U[0-9A-Fa-f]{8})")
 
 
 def load_problem(path: str | os.PathLike[str]) -> Problem:
@@ -39,17 +37,12 @@ def load_problem(path: str | os.PathLike[str]) -> Problem:
         raise InputError(f"path: expected the path of a problem file, got {type(path).__name__}")
     file = Path(path)
     with located(file):
-        text = _with_forward_slashes(read_text(file, MAX_FILE_BYTES))
-        content = parse_document(text, file.suffix)
+        content = parse_document(read_text(file, MAX_FILE_BYTES), file.suffix)
         _check_format(content)
         problem = _problem(Table(content, "", ("format", "name", *_TABLES, "property")), file)
-        _ = problem.faces  # laid now, so that a map which cannot be partitioned names its file
+        with suppress(OutOfTime):  # a command's time limit; the run then stops at once
+            _ = problem.faces  # laid now, so that a map which cannot be partitioned names its file
         return problem
-
-
-def _with_forward_slashes(text: str) -> str:
-    """Keep a pasted Windows path whole: a parser reads the \\n of "my\\net" as a line break."""
-    return _QUOTED_PATH.sub(lambda match: match[1] + _SEPARATOR.sub("/", match[2]), text)
 
 
 def _check_format(content: object) -> None:

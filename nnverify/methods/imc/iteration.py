@@ -4,7 +4,6 @@ import time
 from collections.abc import Iterator
 from contextlib import suppress
 
-from nnverify.clock import limited_by
 from nnverify.methods.grid.frame import Frame, noise_frame
 from nnverify.methods.imc.chain import Chain
 from nnverify.methods.imc.horizons import Horizons
@@ -51,16 +50,14 @@ def _grids(job: Job, frame: Frame) -> list[int]:
     if job.settings.cells is not None:
         check_grid(job, frame, job.settings.cells)
         return [job.settings.cells]
-    with limited_by(job.check_time):
-        cells = default_cells(job, frame)
+    cells = default_cells(job, frame)
     return sorted({max(cells // _COARSENING, 1), cells})
 
 
 def _iterate(job: Job, frame: Frame, cells: int) -> Iterator[GridBounds]:
     """Yield bounds for more and more horizons, with the trivial ones for the rest."""
     job.check_time()
-    with limited_by(job.check_time):
-        chain, horizon = Chain(job, frame, cells), job.settings.horizon
+    chain, horizon = Chain(job, frame, cells), job.settings.horizon
     found, values = Horizons(chain, horizon), chain.start()
     yielded = time.perf_counter()
     try:

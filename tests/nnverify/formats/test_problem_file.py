@@ -3,11 +3,13 @@
 import hashlib
 import json
 import re
+import sys
 import tomllib
 
 import numpy as np
 import pytest
 
+from nnverify.formats.document import parse_document
 from nnverify.formats.problem_file import MAX_FILE_BYTES, load_problem
 from smc_engine.errors import InputError
 from tests.support.onnx_graphs import save_dense
@@ -84,6 +86,38 @@ def test_windows_paths(load, written):
     assert_is_the_sample(load(TEXT.replace('"nets/net.onnx"', written)))
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="no quotes in file names there")
+@pytest.mark.parametrize("written", [r'"nets/a \"b\".onnx"', r'"nets\a \"b\".onnx"'])
+def test_an_escaped_quote_in_a_path_stays(load, tmp_path, written):
+    (tmp_path / "nets/net.onnx").rename(tmp_path / 'nets/a "b".onnx')
+    assert_is_the_sample(load(TEXT.replace('"nets/net.onnx"', written)))
+    as_json = json.dumps(tomllib.loads(TEXT), ensure_ascii=False)
+    assert_is_the_sample(load(as_json.replace('"nets/net.onnx"', written), "p.json"))
+
+
+@pytest.mark.parametrize("space", "\xa0\u2009\u202f\u3000")
+def test_other_spaces_count_as_spaces(load, space):
+    assert_is_the_sample(load(TEXT.replace(" ", space).replace("\n", f"{space}\n{space}")))
+    as_json = json.dumps(tomllib.loads(TEXT), indent=1, ensure_ascii=False)
+    assert_is_the_sample(load(as_json.replace(" ", space), "p.json"))
+
+
+@pytest.mark.parametrize("quote", ['"', "'", '"""', "'''"])
+def test_valid_strings_are_read_as_tomllib_reads_them(quote):
+    pieces = ["file = ", '"', "'", "\\", r"\t", r"\"", "\xa0", "#", "\n", "[" * 40, "a"]
+    random, valid = np.random.default_rng(0), 0
+    for _ in range(1500):
+        text = f"name = {quote}{''.join(random.choice(pieces, 5))}{quote}\nother = '\xa0'"
+        try:
+            expected = tomllib.loads(text)
+        except tomllib.TOMLDecodeError:
+            continue
+        if "file" not in expected:
+            valid += 1
+            assert parse_document(text, ".toml") == expected
+    assert valid > 100
+
+
 @pytest.mark.parametrize("case", [str.upper, str.title])
 def test_long_keys_and_kinds_in_any_case(load, case):
     words = r"(?m)^\[*[a-z]{2,}|linear|reach-avoid"
@@ -112,6 +146,8 @@ FAULTS = [
     ("0.05", '"5%"', r"property\.threshold: expected a number, got the text '5%'"),
     ("0.05", "0,05", "not valid TOML.*line 30.*threshold = 0,05"),
     ('"Café"', "“Café”", "line 3.*curly quotes"),
+    ("b = [-3]", "b = [−3]", r"line 21.*U\+2212, minus sign"),
+    ("b = [-3]", "b = [-3]\u200b", r"line 21.*U\+200B, zero width space"),
     ("[[0], [2]]", "[[0], [true]]", r"dynamics\.B: expected a number, got true"),
     ("[[0], [2]]", "[[0], [2], [1]]", r"dynamics\.B: has 3 rows"),
     ("[[1, 0.5]", "[[nan, 0.5]", r"dynamics\.A: .*NaN"),

@@ -9,14 +9,15 @@ from nnverify.geometry import partition
 from nnverify.methods.imc import chain, classes, horizons, sizing
 from nnverify.methods.job import Job, Settings
 from nnverify.model.grid_bounds import GridBounds
+from tests.support.commands import nnverify
 from tests.support.problems import random_walk, scattered_boxes
 
 HOUR = 3600.0
 
 
-def run(problem, monkeypatch, slow, hours, cells=None):
+def run(problem, monkeypatch, slow, hours, cells=None, method="imc"):
     """Run for so many `hours`, each call of a `slow` function taking one. Count those calls."""
-    job = Job(problem, Settings(problem.horizon, "imc", cells=cells, time_limit=hours * HOUR))
+    job = Job(problem, Settings(problem.horizon, method, cells=cells, time_limit=hours * HOUR))
     calls = []
     for owner, name in slow:
 
@@ -39,9 +40,17 @@ def test_the_search_for_a_grid_leaves_time_for_bounds(monkeypatch):
     assert result.upper([[0, 0]], 2) < 1
 
 
-def test_a_lidars_partition_is_cut_short(monkeypatch):
+@pytest.mark.parametrize("method", ["imc", "coupled", "paper"])
+def test_a_lidars_partition_is_cut_short_under_every_method(monkeypatch, method):
     problem = random_walk(obstacles=scattered_boxes(3), sensor=nv.Lidar(rays=4))
-    assert run(problem, monkeypatch, [(partition.Cell, "insert")], hours=5, cells=4)[1] == 5
+    assert run(problem, monkeypatch, [(partition.Cell, "insert")], 5, 4, method)[1] == 5
+
+
+def test_the_commands_limit_covers_the_partition_that_loading_lays(cases, monkeypatch):
+    monkeypatch.delattr(partition, "_readings")
+    answer = nnverify("verify", cases / "maze-32.toml", "--time-limit", 0)
+    assert (answer.status, answer.out.splitlines()[0]) == (0, "Verdict: undecided")
+    assert "the time limit was reached" in answer.out
 
 
 def test_a_long_horizon_costs_only_the_steps_that_were_taken(monkeypatch):
