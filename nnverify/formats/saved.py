@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+from nnverify.formats import packing
 from nnverify.formats.atomic import atomic_writer, write_atomically
 from nnverify.formats.folder import owning
 from nnverify.formats.stored_problem import restore_problem, store_problem
@@ -70,7 +71,11 @@ def _write(result: answers.Result, path: Path) -> None:
     if holds_result(path.parent):
         _read_manifest(path)  # refuses to write over a file that is not ours to replace
     problem, arrays = store_problem(result.problem)
-    for index, bounds in enumerate(result.bounds):
+    size = sum(array.nbytes for bounds in result.bounds for array in bounds.to_arrays().values())
+    is_large = size > packing.LARGE_BYTES
+    for index, bounds in enumerate(
+        map(packing.shortened, result.bounds) if is_large else result.bounds
+    ):
         arrays |= {f"bounds.{index}.{name}": array for name, array in bounds.to_arrays().items()}
     name = f"arrays-{uuid.uuid4().hex[:12]}.npz"
     manifest = {
@@ -83,7 +88,10 @@ def _write(result: answers.Result, path: Path) -> None:
     }
     text = json.dumps(manifest, indent=1)
     with atomic_writer(path.parent / name) as file:
-        np.savez(file, **arrays)  # type: ignore[arg-type]
+        if is_large:
+            packing.write_compressed(file, arrays)
+        else:
+            np.savez(file, **arrays)  # type: ignore[arg-type]
     try:
         write_atomically(path, text)
     except InputError:
@@ -149,7 +157,7 @@ def _read_arrays(folder: Path, name: str) -> dict[str, Any]:
         raise ValueError(f"arrays: {name!r} is not the name of an array file")
     try:
         with (folder / name).open("rb") as file, np.load(file, allow_pickle=False) as archive:
-            return dict(archive)
+            return {key: np.asarray(archive[key], order="C") for key in archive}
     except (OSError, EOFError, ValueError, zipfile.BadZipFile, zlib.error) as error:
         raise ValueError(f"{name}: {getattr(error, 'strerror', None) or error}") from None
 
