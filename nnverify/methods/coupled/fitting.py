@@ -4,22 +4,18 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 from nnverify.methods.coupled.envelopes import Field
 from nnverify.methods.coupled.lattice import FLOOR
 from nnverify.model.grid import Indices, Mask
 from smc_engine.arrays import Array
-from smc_engine.kernels import kernel
+from smc_engine.kernels import inlined, kernel
 
 # Below the first, a bound on log Q serves alone; above the second, one on log(1 - Q).
 _SMALL, _LARGE = math.log(0.2), math.log(0.9)
 _SINGLE = 1.2e-7  # covers rounding to single precision, and that of the sums before it
 _STEEPEST = 100.0
-
-# Passing `Patches` to a function that is not inlined costs more than the work on a planar cell.
-_inlined = register_jitable(_nrt=False, forceinline=True, error_model="numpy")
 
 
 class Patches(NamedTuple):
@@ -96,13 +92,14 @@ def fit_planes(
             )
 
 
-@_inlined
+# Passing `Patches` to a function that is not inlined costs more than the work on a planar cell.
+@inlined
 def _cost_of_slope(reach: float) -> float:
     """About what the logarithm of a plane's mean over its cell loses when it is made affine."""
     return reach * reach / (2 + reach)
 
 
-@_inlined
+@inlined
 def _cell_plane(
     field: Field, form: int, patches: Patches, cell: int, outside: float, work: Workspace
 ) -> tuple[float, float]:
@@ -130,7 +127,7 @@ def _cell_plane(
     return flat + _SINGLE * abs(flat), 0.0
 
 
-@_inlined
+@inlined
 def _patch_plane(
     field: Field, patches: Patches, patch: int, work: Workspace
 ) -> tuple[float, float]:
@@ -159,7 +156,7 @@ def _patch_plane(
     return offset, min(flat, offset + reach)
 
 
-@_inlined
+@inlined
 def _highest(field: Field, patches: Patches, patch: int, work: Workspace) -> tuple[float, float]:
     """Return the maxima of field(m) - tilt (m - centre) and of field(m) on the patch's nodes."""
     rows, last = _list_rows(patches, patch, work), len(work.tilt) - 1
@@ -187,7 +184,7 @@ def _highest(field: Field, patches: Patches, patch: int, work: Workspace) -> tup
     return tilted, flat
 
 
-@_inlined
+@inlined
 def _list_rows(patches: Patches, patch: int, work: Workspace) -> int:
     """List the patch's rows of nodes along the last axis, and return their number."""
     starts, heights, rows = work.row_starts, work.row_heights, 1
@@ -204,7 +201,7 @@ def _list_rows(patches: Patches, patch: int, work: Workspace) -> int:
     return rows
 
 
-@_inlined
+@inlined
 def _middle(patches: Patches, patch: int) -> int:
     node = 0
     for d in range(len(patches.strides)):
@@ -213,6 +210,6 @@ def _middle(patches: Patches, patch: int) -> int:
     return node
 
 
-@_inlined
+@inlined
 def _larger(a: float, b: float) -> float:
     return a if a > b else b  # one instruction, which `max` is not

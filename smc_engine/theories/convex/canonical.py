@@ -8,6 +8,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.atom import Atom
 from cvxpy.constraints import SOC, Equality, ExpCone, Inequality, NonNeg, Zero
 from cvxpy.reductions import Dcp2Cone, InverseData
 from cvxpy.utilities.coeff_extractor import CoeffExtractor
@@ -88,6 +89,11 @@ class Columns:
 def is_plain(item: cp.Constraint | cp.Expression) -> bool:
     """Whether its coefficients can be read off without rewriting any atom."""
     return all(issubclass(atom, AffAtom) and atom not in _EXPANDED for atom in item.atoms())
+
+
+def domain_of(node: object) -> list[Any]:
+    """The constraints under which an atom is defined, without those of its arguments."""
+    return node._domain() if isinstance(node, Atom) else []
 
 
 def check_leaves(item: cp.Constraint | cp.Expression) -> None:

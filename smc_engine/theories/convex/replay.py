@@ -6,10 +6,10 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.atom import Atom
 from cvxpy.constraints import Equality, Inequality
 
 from smc_engine.oracles.cone_system import exponential_miss
+from smc_engine.theories.convex.canonical import domain_of
 
 TOLERANCE = 1e-6  # What the user is promised.
 
@@ -39,7 +39,7 @@ def _unless_undefined(value: float, item: Any) -> float:
     waiting = [item]
     while waiting:
         node = waiting.pop()
-        if isinstance(node, Atom) and not all(np.all(c.residual <= 0) for c in node._domain()):
+        if not all(np.all(part.residual <= 0) for part in domain_of(node)):
             return np.inf
         waiting += node.args
     return np.inf if np.isnan(value) else value
