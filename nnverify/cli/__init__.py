@@ -6,6 +6,7 @@ Commands import what they need when they run, so that `--help` loads no numerica
 import atexit
 import gc
 import sys
+from contextlib import nullcontext
 
 import typer
 
@@ -14,7 +15,7 @@ from nnverify.cli.demo import demo
 from nnverify.cli.export import export
 from nnverify.cli.query import query
 from nnverify.cli.simulate import simulate
-from nnverify.cli.status import exit_status
+from nnverify.cli.status import exit_status, native_exits_as_crashes
 from nnverify.cli.verify import verify
 
 app = typer.Typer(
@@ -33,4 +34,6 @@ def main(arguments: list[str] | None = None) -> None:
     atexit.register(gc.freeze)  # collecting numba's objects at exit would take half a second
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit the code page
-    sys.exit(exit_status(lambda: app(arguments, prog_name="nnverify")))
+    # With `arguments`, the process is another program's, and so is the way that it ends.
+    with native_exits_as_crashes() if arguments is None else nullcontext():
+        sys.exit(exit_status(lambda: app(arguments, prog_name="nnverify")))

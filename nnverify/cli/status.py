@@ -1,12 +1,13 @@
 """The exit status. Python and Typer end with 1 on most failures, but here 1 is a verdict."""
 
+import ctypes
 import errno
 import os
 import signal
 import sys
 import traceback
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 
 from nnverify.cli.progress import note
 from nnverify.cli.signals import interrupts
@@ -36,6 +37,24 @@ def exit_status(command: Callable[[], object]) -> int:
         _drop_unwritable_output()
         return status
     return 0
+
+
+@contextmanager
+def native_exits_as_crashes() -> Iterator[None]:
+    """OpenBLAS and LLVM call C's `exit(1)` when memory runs out. Under glibc, make that a crash.
+
+    C runs its exit handlers newest first, and cannot withdraw one. So the first is disarmed by
+    a second, which ends the process with the status that it was given.
+    """
+    libc = ctypes.CDLL(None) if sys.platform == "linux" else None
+    if libc is None or not hasattr(libc, "on_exit"):
+        yield
+        return
+    libc["__cxa_atexit"](libc._exit, ctypes.c_void_p(_CRASHED), None)
+    try:
+        yield
+    finally:
+        libc.on_exit(libc._exit, None)
 
 
 def _reported(error: BaseException) -> int:

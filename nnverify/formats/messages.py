@@ -28,6 +28,8 @@ def parsing(what: str) -> Iterator[None]:
         yield
     except InputError:
         raise
+    except MemoryError:
+        raise InputError(f"there is not enough free memory to read this {what}") from None
     except Exception as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else str(error)
         raise InputError(f"not a valid {what} ({cause or type(error).__name__})") from error

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import platform
 import signal
 import subprocess
 import sys
@@ -47,6 +48,17 @@ def test_no_crash_exits_with_1(command, monkeypatch, error, status, message):
     run = nnverify(*command)
     assert (run.status, run.out) == (status, "")
     assert message in run.err
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="needs glibc's exit handlers")
+@pytest.mark.parametrize(
+    ("end", "status"), [("ctypes.CDLL(None).exit(1)", 3), ("raise cli.status.DoesNotHold", 1)]
+)
+def test_a_native_library_that_exits_with_1_gives_no_verdict(end, status):
+    program = (
+        f"import ctypes, nnverify.cli as cli\ndef app(*_, **__): {end}\ncli.app = app\ncli.main()"
+    )
+    assert subprocess.run([sys.executable, "-c", program]).returncode == status
 
 
 @posix

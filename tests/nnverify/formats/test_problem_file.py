@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from nnverify.formats.document import parse_document
+from nnverify.formats.messages import parsing
 from nnverify.formats.problem_file import MAX_FILE_BYTES, load_problem
 from smc_engine.errors import InputError
 from tests.support.onnx_graphs import save_dense
@@ -209,3 +210,8 @@ def test_a_map_that_cannot_be_partitioned_names_its_file(cases, tmp_path):
     path.write_text(text.replace("maze-32.onnx", (cases / "maze-32.onnx").as_posix()))
     with pytest.raises(InputError, match=r"full\.toml: obstacle: .*cover the whole domain"):
         load_problem(path)
+
+
+def test_a_valid_file_is_not_blamed_for_a_lack_of_memory():
+    with pytest.raises(InputError, match=r"^there is not enough free memory"), parsing("file"):
+        raise MemoryError
