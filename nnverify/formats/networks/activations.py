@@ -102,6 +102,7 @@ _COMPOSED: dict[str, Callable[[Tensor], Tensor]] = {
     "relu6": lambda x: clip(x, 0, 6),
     "satlin": lambda x: clip(x, 0, 1),
     "hard_tanh": lambda x: clip(x, -1, 1),
+    "sparse_sigmoid": lambda x: hard_sigmoid(x, 0.5),
     "selu": selu,
     "celu": celu,
     "log_sigmoid": lambda x: -softplus(-x),

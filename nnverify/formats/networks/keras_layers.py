@@ -58,6 +58,8 @@ def _counted(arrays: Arrays, count: int) -> Arrays:
 
 def _activation(x: Tensor, config: Config, arrays: Arrays) -> Tensor:
     given = config.get("activation") or "linear"
+    if isinstance(given, dict) and given.get("module") == "keras.ops":
+        given = "gelu_tanh" if given["config"] == "gelu" else given["config"]  # its default there
     if isinstance(given, dict):  # a layer, or a function of the user's, as the activation
         if not isinstance(given["config"], dict):
             raise InputError(f"the activation {given['config']!r} is a function of your own")
@@ -210,9 +212,9 @@ def _rescaling(x: Tensor, config: Config, arrays: Arrays) -> Tensor:
     scale = _numbers(config["scale"])
     if scale.size > 1 and scale.ndim < 3 and len(x.shape) > 3:
         lengthened = scale.reshape(scale.shape + (1,) * (3 - scale.ndim))
-        if _spans(lengthened, x) and not _spans(scale, x):
+        if _broadcasts(lengthened, x) and not _broadcasts(scale, x):
             scale = lengthened
-        elif _spans(lengthened, x):
+        elif _broadcasts(lengthened, x):
             raise InputError(
                 "its scale fits both the first and the last axis of a sample, and the file does "
                 "not record whether Keras ran with channels_first; give the scale three axes"
@@ -220,10 +222,9 @@ def _rescaling(x: Tensor, config: Config, arrays: Arrays) -> Tensor:
     return x * scale + _numbers(config["offset"])
 
 
-def _spans(array: np.ndarray, x: Tensor) -> bool:
-    return all(
-        size in (1, own) for size, own in zip(array.shape[::-1], x.shape[::-1], strict=False)
-    )
+def _broadcasts(array: np.ndarray, x: Tensor) -> bool:
+    pairs = zip(array.shape[::-1], x.shape[::-1], strict=False)
+    return all(size == own or 1 in (size, own) for size, own in pairs)
 
 
 def _flatten(x: Tensor, config: Config, arrays: Arrays) -> Tensor:
@@ -292,4 +293,4 @@ _MERGES: dict[str, Merge] = {
     "Multiply": _folded(gates.product),
     "Subtract": lambda inputs, config: operator.sub(*_same_rank(inputs)),
 }
-LAYER_NAMES = {*_LAYERS, *_MERGES}
+LAYER_NAMES, MERGE_NAMES = _LAYERS.keys(), _MERGES.keys()

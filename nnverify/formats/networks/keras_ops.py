@@ -8,19 +8,18 @@ from __future__ import annotations
 
 import inspect
 import operator
-from collections.abc import Callable, Sequence
+import string
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from nnverify.formats.networks import activations, gates, heads, layers
-from nnverify.formats.networks.budget import require_size
+from nnverify.formats.networks import activations, gates, heads, keras_layout, layers
 from nnverify.formats.networks.keras_calls import decoded, operand
-from nnverify.formats.networks.keras_layers import LAYER_NAMES, pooled
-from nnverify.formats.networks.tensor import Tensor, shuffled
+from nnverify.formats.networks.keras_layers import LAYER_NAMES, MERGE_NAMES, pooled
+from nnverify.formats.networks.keras_layout import Operation, plain
+from nnverify.formats.networks.tensor import Tensor
 from smc_engine.errors import InputError
-
-Operation = Callable[..., Tensor | list[Tensor]]
 
 
 def is_operation(layer: dict[str, Any], given: list[Any]) -> bool:
@@ -30,7 +29,9 @@ def is_operation(layer: dict[str, Any], given: list[Any]) -> bool:
     kind = layer["class_name"]
     if kind not in OPERATIONS or "trainable" in layer["config"]:
         return False
-    return kind not in LAYER_NAMES or len(given) > 1
+    if kind in MERGE_NAMES:  # such a layer takes one list
+        return len(given) > 1 or any(isinstance(item, Tensor) for item in given)
+    return kind not in LAYER_NAMES or "newshape" in layer["config"]
 
 
 def apply_operation(
@@ -53,12 +54,6 @@ def apply_operation(
 def _is_full_precision(dtype: Any) -> bool:
     name = dtype["config"].get("name") if isinstance(dtype, dict) else dtype
     return name in ("float32", "float64")
-
-
-def _plain(item: Any, role: str) -> Any:
-    if isinstance(item, list | tuple):
-        return type(item)(_plain(each, role) for each in item)
-    return item.constant(role) if isinstance(item, Tensor) else item
 
 
 def _binary(function: Callable[[Tensor, Tensor], Tensor]) -> Operation:
@@ -96,51 +91,8 @@ def _pool(kind: str) -> Operation:
     return apply
 
 
-def _joining(function: Callable[..., np.ndarray], xs: Sequence[Any], **options: Any) -> Tensor:
-    return shuffled([operand(x) for x in xs], lambda *arrays: function(arrays, **options))
-
-
-def _axes(axis: Any) -> Any:
-    return tuple(axis) if isinstance(axis, list) else axis
-
-
-def _get_item(x: Tensor, key: Any) -> Tensor:
-    # JSON has no tuples, and Keras itself reads a list here as one.
-    index = _plain(tuple(key) if isinstance(key, list) else key, "the index")
-    return x.rearranged(lambda array: array[index])
-
-
-def _slice(inputs: Tensor, start_indices: Sequence[int], shape: Sequence[int | None]) -> Tensor:
-    ends = zip(_plain(start_indices, "the start"), shape, inputs.shape, strict=True)
-    key = []
-    for start, size, whole in ends:
-        stop = whole if size in (None, -1) else start + size
-        if not 0 <= start <= stop <= whole:
-            raise InputError("the slice passes an end, and back ends disagree on the result")
-        key.append(slice(start, stop))
-    return _get_item(inputs, key)
-
-
-def _pieces(x: Tensor, function: Callable[[np.ndarray], Sequence[np.ndarray]]) -> list[Tensor]:
-    return [x.taken(np.asarray(i)) for i in function(np.arange(x.size).reshape(x.shape))]
-
-
-def _repeat(x: Tensor, repeats: Any, axis: int | None = None) -> Tensor:
-    require_size((x.size, np.max(repeats)))
-    return x.rearranged(lambda array: np.repeat(array, repeats, axis))
-
-
-def _take(x: Tensor, indices: Any, axis: int | None = None) -> Tensor:
-    return operand(x).rearranged(lambda array: np.take(array, _plain(indices, "an index"), axis))
-
-
-def _pad(x: Tensor, pad_width: Any, mode: str = "constant", constant_values: Any = 0.0) -> Tensor:
-    widths = np.broadcast_to(pad_width, (len(x.shape), 2)).tolist()
-    return layers.padded(x, widths, mode, operand(constant_values))
-
-
 def _clip(x: Tensor, x_min: Any = -np.inf, x_max: Any = np.inf) -> Tensor:
-    return activations.clip(x, _plain(x_min, "a limit"), _plain(x_max, "a limit"))
+    return activations.clip(x, plain(x_min, "a limit"), plain(x_max, "a limit"))
 
 
 def _cast(x: Tensor, dtype: Any) -> Tensor:
@@ -167,6 +119,32 @@ def _dot(x1: Tensor, x2: Tensor) -> Tensor:
     return x1 @ x2 if x1.shape and x2.shape else x1 * x2
 
 
+def _tensordot(x1: Any, x2: Any, axes: Any = 2) -> Tensor:
+    a, b = operand(x1), operand(x2)
+    left, right = (range(-axes, 0), range(axes)) if isinstance(axes, int) else map(np.ravel, axes)
+    first = list(string.ascii_lowercase[: len(a.shape)])
+    second = list(string.ascii_uppercase[: len(b.shape)])
+    for i, j in zip(left, right, strict=True):
+        second[j] = first[i]
+    kept = [letter for letter in first + second if (letter in first) != (letter in second)]
+    return layers.einsum(f"{''.join(first)},{''.join(second)}->{''.join(kept)}", [a, b])
+
+
+def _divide_no_nan(x1: Tensor, x2: Tensor) -> Tensor:
+    divisor = x2.constant("the divisor")
+    return x1 / np.where(divisor == 0, 1.0, divisor) * (divisor != 0)
+
+
+def _threshold(x: Tensor, threshold: float, default_value: float) -> Tensor:
+    if threshold != default_value:
+        raise InputError("a default value other than the threshold makes it discontinuous")
+    return activations.clip(x, threshold, np.inf)
+
+
+def _range(x: Tensor, axis: Any = None, keepdims: bool = False) -> Tensor:
+    return layers.reduced(x, "max", axis, keepdims) - layers.reduced(x, "min", axis, keepdims)
+
+
 def _cumsum(x: Tensor, axis: int | None = None) -> Tensor:
     return layers.running_sum(x.reshaped((-1,)) if axis is None else x, axis or 0)
 
@@ -184,6 +162,12 @@ OPERATIONS: dict[str, Operation] = {
     "Negative": lambda x: -x,
     "Matmul": _binary(operator.matmul),
     "Dot": _binary(_dot),
+    "Tensordot": _tensordot,
+    "Inner": lambda x1, x2: _tensordot(x1, x2, (-1, -1)),
+    "DivideNoNan": _binary(_divide_no_nan),
+    "Deg2rad": lambda x: x * (np.pi / 180),
+    "Rad2deg": lambda x: x * (180 / np.pi),
+    "Trace": lambda x, **place: layers.reduced(keras_layout.diagonal(x, **place), "sum", -1, False),
     "Einsum": lambda *xs, subscripts: layers.einsum(subscripts, [operand(x) for x in xs]),
     "Sum": _reduction("sum"),
     "Mean": _reduction("mean"),
@@ -192,11 +176,14 @@ OPERATIONS: dict[str, Operation] = {
     "Diff": _diff,
     "AveragePool": _pool("mean"),
     # Piecewise linear
-    **dict.fromkeys(("Abs", "Absolute"), activations.absolute),
+    **dict.fromkeys(("Abs", "Absolute", "Fabs"), activations.absolute),
     **dict.fromkeys(("Max", "Amax"), _reduction("max")),
     **dict.fromkeys(("Min", "Amin"), _reduction("min")),
-    "Maximum": _binary(layers.maximum),
-    "Minimum": _binary(layers.minimum),
+    **dict.fromkeys(("Maximum", "Fmax"), _binary(layers.maximum)),
+    **dict.fromkeys(("Minimum", "Fmin"), _binary(layers.minimum)),
+    "Ptp": _range,
+    "Threshold": _threshold,
+    "SparseSigmoid": _named("sparse_sigmoid"),
     "MaxPool": _pool("max"),
     "Clip": _clip,
     "Relu": _named("relu"),
@@ -223,35 +210,7 @@ OPERATIONS: dict[str, Operation] = {
     "LogSoftmax": lambda x, axis: heads.log_softmax(x, axis),
     "Argmax": _extreme(1.0),
     "Argmin": _extreme(-1.0),
-    # Layout
-    "GetItem": _get_item,
-    "Slice": _slice,
-    "Take": _take,
-    "Reshape": lambda x, newshape: x.reshaped(newshape),
-    "Ravel": lambda x: x.reshaped((-1,)),
-    "Transpose": lambda x, axes=None: x.transposed(axes),
-    "Swapaxes": lambda x, axis1, axis2: x.rearranged(lambda a: a.swapaxes(axis1, axis2)),
-    "Moveaxis": lambda x, source, destination: x.rearranged(
-        lambda array: np.moveaxis(array, source, destination)
-    ),
-    "Squeeze": lambda x, axis=None: x.reshaped(x.offset.squeeze(_axes(axis)).shape),
-    "ExpandDims": lambda x, axis: x.reshaped(np.expand_dims(x.offset, axis).shape),
-    "BroadcastTo": lambda x, shape: x.broadcast(shape),
-    "Flip": lambda x, axis=None: x.rearranged(lambda array: np.flip(array, axis)),
-    "Roll": lambda x, shift, axis=None: x.rearranged(lambda array: np.roll(array, shift, axis)),
-    "Tile": layers.tiled,
-    "Repeat": _repeat,
-    "Pad": _pad,
-    "Concatenate": lambda xs, axis=0: _joining(np.concatenate, xs, axis=axis),
-    "Append": lambda x1, x2, axis=None: _joining(np.concatenate, [x1, x2], axis=axis),
-    "Stack": lambda x, axis=0: _joining(np.stack, x, axis=axis),
-    "Hstack": lambda xs: _joining(np.hstack, xs),
-    "Vstack": lambda xs: _joining(np.vstack, xs),
-    "Dstack": lambda xs: _joining(np.dstack, xs),
-    "Split": lambda x, indices_or_sections, axis=0: _pieces(
-        x, lambda array: np.split(array, indices_or_sections, axis)
-    ),
-    "Unstack": lambda x, num=None, axis=0: _pieces(x, lambda a: list(np.moveaxis(a, axis, 0))),
+    **keras_layout.OPERATIONS,
     # No effect, and constants
     **dict.fromkeys(("Copy", "Positive"), lambda x: x),
     "StopGradient": lambda variable: variable,

@@ -3,6 +3,7 @@
 import io
 import json
 import zipfile
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -257,3 +258,45 @@ def test_weights_in_other_files_and_absurd_sizes_are_refused(tmp_path, how):
     message = {"link": "no weights named", "storage": "another file", "size": "too large"}[how]
     with pytest.raises(InputError, match=message):
         load_network(path)
+
+
+@pytest.mark.parametrize("name", ["keras-tour.keras", "keras-tour.h5.gz"])
+def test_layers_and_operations_as_keras_itself_saves_and_runs_them(name):
+    folder = Path(__file__).parents[3] / "reports"
+    with np.load(folder / "keras-tour.npz") as run:
+        outputs = load_network(folder / name)(run["inputs"])
+        np.testing.assert_allclose(outputs, run["outputs"], rtol=1e-5, atol=1e-5)
+
+
+def test_heads(tmp_path):
+    softmax = np.exp(HIDDEN) / np.exp(HIDDEN).sum(axis=1, keepdims=True)
+    path = save_h5(tmp_path / "m.h5", sequential(dense("d", "softmax")), {"d": FIRST})
+    np.testing.assert_allclose(load_network(path)(X), softmax)
+    path = operation_file(tmp_path / "m.keras", "Argmax", RESULT, axis=-1)
+    np.testing.assert_array_equal(load_network(path)(X)[:, 0], HIDDEN.argmax(axis=1))
+    np.testing.assert_allclose(load_network(path, "hidden")(X), HIDDEN)
+
+
+@pytest.mark.parametrize(("version", "slope"), [("2.15.0", 0.2), ("3.1.0", 1 / 6), (None, None)])
+def test_the_slope_of_hard_sigmoid_follows_the_version(tmp_path, version, slope):
+    model = sequential(dense("d", "hard_sigmoid")) | {"keras_version": version}
+    path = save_h5(tmp_path / "m.h5", model, {"d": FIRST})
+    if version is None:
+        with pytest.raises(InputError, match="does not record its version"):
+            load_network(path)
+    else:
+        np.testing.assert_allclose(load_network(path)(X), np.clip(slope * HIDDEN + 0.5, 0, 1))
+
+
+@pytest.mark.parametrize("shape", [[2, 3, 2], [2, 3, 1], [1, 3, 2], [2, 3, 3]])
+def test_a_vector_rescaling_is_read_only_if_it_fits_one_way(tmp_path, shape):
+    start = layer("InputLayer", "x", batch_shape=[None, *shape])
+    model = layer(
+        "Sequential", "m", layers=[start, layer("Rescaling", "r", scale=[2, 5], offset=0)]
+    )
+    path = save_h5(tmp_path / "m.h5", model, {})
+    if shape == [2, 3, 3]:
+        assert load_network(path)(np.ones(18)).tolist() == [2] * 9 + [5] * 9
+    else:
+        with pytest.raises(InputError, match="does not record whether Keras ran with channels_f"):
+            load_network(path)

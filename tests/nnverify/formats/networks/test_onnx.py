@@ -67,6 +67,39 @@ def test_a_first_axis_whose_rows_mix_is_no_batch(path):
     assert load_network(g.save(path, g("Add", "x", g("Gather", "x", [0], axis=0)))).inputs == 15
 
 
+@pytest.mark.parametrize("mixing", ["far from 0", "in one row", "by the count"])
+def test_rows_that_mix_where_samples_would_not_show_it_are_no_batch(path, mixing):
+    g = Graph([5, 3])
+    extra = {
+        "far from 0": lambda: g("Relu", g("Sub", g("ReduceMax", "x", axes=[0]), 1e6)),
+        "in one row": lambda: g("Pad", g("Slice", "x", [4], [5]), [3, 0, 1, 0]),
+        "by the count": lambda: g("Mul", g("Cast", g("Size", "x"), to=1), 1e-9),
+    }[mixing]()
+    assert load_network(g.save(path, g("Add", "x", extra))).inputs == 15
+
+
+def test_weights_cast_like_a_half_are_rounded(path):
+    g = Graph([1, 3])
+    half = g("CastLike", [2049.0, 0.1, 1.0], g("Cast", [0.0], to=TensorProto.FLOAT16))
+    network = load_network(g.save(path, g("Mul", "x", g("CastLike", half, "x"))))
+    assert network([1, 1, 1]).tolist() == [2048, float(np.float16(0.1)), 1]
+
+
+def test_constants_are_folded_and_what_feeds_only_a_shape_is_dropped(path):
+    g = Graph(["N", 3])
+    scale = g("Exp", g("Cos", g("Cast", g("Range", 0, 3, 1), to=1)))
+    assert_as_onnxruntime(
+        g.save(path, g("Mul", "x", g("Expand", scale, g("Shape", g("Sin", "x")))))
+    )
+
+
+def test_columns_picked_as_scikit_learn_does(path):
+    g = Graph([None, 3])
+    assert_as_onnxruntime(
+        g.save(path, g("ArrayFeatureExtractor", "x", [2, 0], domain="ai.onnx.ml"))
+    )
+
+
 def test_far_limits_do_not_round_the_signal_away(path):
     g = Graph([1, 3])
     network = load_network(g.save(path, g("Clip", "x", -1e30, 1e30)))

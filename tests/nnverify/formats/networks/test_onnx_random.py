@@ -7,6 +7,7 @@ import pytest
 
 from nnverify.formats.networks import load_network
 from nnverify.formats.networks.onnx_operators import OPERATORS
+from tests.nnverify.formats.networks.test_onnx_activations import SPELLED, spelled
 from tests.support.onnx_graphs import Graph, runtime
 
 SEEDS = range(300)
@@ -166,6 +167,7 @@ def neutral(b, g, x, shape):
     two = numpy_helper.from_array(np.float32([2]))
     return b.pick(
         lambda: g("Dropout", x),
+        lambda: g("Div", x, g("Cast", g("Size", x), to=1)),
         lambda: g("Cast", g("Cast", x, to=11), to=1),
         lambda: g("Mul", x, g("Constant", value=two)),
         lambda: g("Add", x, g("ConstantOfShape", g("Shape", x), value=two)),
@@ -173,8 +175,88 @@ def neutral(b, g, x, shape):
     )(), shape
 
 
+def smooth(b, g, x, shape):
+    return b.pick(
+        lambda: g(b.pick("Tanh", "Sigmoid", "Softplus", "Elu", "Selu", "HardSigmoid"), x),
+        lambda: g(b.pick("Elu", "Celu" if g.opset >= 12 else "Selu"), x, alpha=0.6),
+        lambda: g("HardSigmoid", x, alpha=b.pick(0.7, -0.4), beta=0.1),
+    )(), shape
+
+
+def reduction(b, g, x, shape):
+    operator = b.pick("ReduceSum", "ReduceMean", "ReduceMax", "ReduceMin", "ReduceL1")
+    axes = b.rng.permutation(len(shape))[: b.pick(1, 2)] - b.pick(0, len(shape)) * (g.opset > 9)
+    keep = b.pick(0, 1) if len(axes) < len(shape) else 1
+    result = np.zeros(shape).sum(tuple(axes), keepdims=bool(keep)).shape
+    if g.opset >= (13 if operator == "ReduceSum" else 18):
+        return g(operator, x, axes, keepdims=keep), result
+    return g(operator, x, axes=axes.tolist(), keepdims=keep), result
+
+
+def pool(b, g, x, shape):
+    if len(shape) not in (3, 4):
+        return None
+    space, kind = np.array(shape[2:]), b.pick("MaxPool", "AveragePool")
+    if b.pick(0, 0, 1):
+        return g(f"Global{kind}", x), (*shape[:2], *[1] * len(space))
+    window, strides = b.rng.integers(1, space + 1), b.rng.integers(1, 3, len(space))
+    pads, ceil = b.rng.integers(0, window, (2, len(space))), g.opset >= 11 and b.pick(0, 1)
+    result = (space + pads.sum(axis=0) - window + ceil * (strides - 1)) // strides + 1
+    if ((result - 1) * strides >= space + pads[0]).any():
+        return None  # onnx's shape inference counts a window there, and the runtime does not
+    options = {"ceil_mode": ceil or None, "pads": pads.ravel().tolist()}
+    options["count_include_pad"] = b.pick(0, 1) if kind == "AveragePool" else None
+    y = g(kind, x, kernel_shape=window.tolist(), strides=strides.tolist(), **options)
+    return y, (*shape[:2], *result.tolist())
+
+
+def growth(b, g, x, shape):
+    if math.prod(shape) > 30:
+        return None
+    if b.pick(0, 1):
+        repeats = b.rng.integers(1, 3, len(shape))
+        return g("Tile", x, repeats), (repeats * shape).tolist()
+    mode, pads = b.pick("constant", "edge", "reflect"), b.rng.integers(0, 2, (2, len(shape)))
+    pads = np.minimum(pads, np.subtract(shape, 1)) if mode == "reflect" else pads
+    result = (pads.sum(axis=0) + shape).tolist()
+    if g.opset < 11:
+        return g("Pad", x, pads=pads.ravel().tolist(), mode=mode, value=0.5), result
+    return g("Pad", x, pads.ravel(), *b.pick([], [0.5]), mode=mode), result
+
+
+def sums(b, g, x, shape):
+    if g.opset < 12:
+        return g("Mean", x, b.normal(*shape), g("Relu", x)), shape
+    if b.pick(0, 1):
+        return g("CumSum", x, -1, exclusive=b.pick(0, 1), reverse=b.pick(0, 1)), shape
+    weight = b.normal(2, shape[-1])
+    if b.pick(0, 1):
+        return g("Einsum", weight, x, equation="ji, ...i"), (*shape[:-1], 2)
+    return g("Einsum", x, weight, equation="...i,ji->j..."), (2, *shape[:-1])
+
+
+def indexing(b, g, x, shape):
+    if g.opset < 11:
+        return g("Where", b.rng.random(shape) < 0.5, x, g("Sqrt", b.rng.random(shape))), shape
+    last, part = np.full((*shape[:-1], 1), shape[-1] - 1), (*shape[:-1], 1)
+    return (
+        b.pick(
+            lambda: (g("GatherElements", x, last, axis=-1), part),
+            lambda: (g("GatherND", x, [[shape[0] - 1], [0]]), (2, *shape[1:])),
+            lambda: (g("ScatterElements", x, last, b.normal(*part), axis=-1), shape),
+            lambda: (
+                g("ScatterND", b.normal(2, *shape), [[1]], b.with_axes("Unsqueeze", x, [0])),
+                (2, *shape),
+            ),
+        )()
+        if len(shape) < 5
+        else None
+    )
+
+
 STEPS = [gemm, matmul, arithmetic, activation, activation, clip, batch_normalization, conv, conv]
 STEPS += [layout, computed_reshape, selection, residual, neutral]
+STEPS += [smooth, smooth, reduction, pool, pool, growth, sums, indexing]
 
 
 @pytest.mark.parametrize("seeds", np.array_split(SEEDS, 6), ids=lambda seeds: str(seeds[0]))
@@ -189,6 +271,7 @@ def test_random_graphs_agree_with_onnxruntime(seeds, tmp_path):
         np.testing.assert_allclose(network(points), expected, atol=tolerance, err_msg=str(seed))
 
 
-def test_the_random_graphs_use_known_operators():
-    used = {node.op_type for seed in SEEDS for node in Builder(seed).graph.nodes}
-    assert used - OPERATORS.keys() == {"Cast", "CastLike"}
+def test_every_standard_operator_is_in_the_random_graphs_or_a_spelled_out_activation():
+    graphs = [Builder(seed).graph for seed in SEEDS] + [spelled(name)[0] for name in SPELLED]
+    used = {node.op_type for graph in graphs for node in graph.nodes}
+    assert {name for name in OPERATORS if "." not in name} <= used

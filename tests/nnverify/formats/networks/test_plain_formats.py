@@ -202,3 +202,31 @@ def test_damaged_files_are_read_or_refused_without_another_exception(tmp_path):
             except InputError:
                 refused += 1
     assert refused > 300
+
+
+@pytest.mark.parametrize("suffix", [".mat", ".npz"])
+@pytest.mark.parametrize(
+    ("names", "hidden", "last"),
+    [
+        (["tansig", "logsig"], np.tanh, lambda z: 1 / (1 + np.exp(-z))),
+        (["softplus", "argmax"], lambda z: np.log1p(np.exp(z)), lambda z: z.argmax(1)[:, None]),
+        (["Tanh", "softmax"], np.tanh, lambda z: np.exp(z) / np.exp(z).sum(1, keepdims=True)),
+    ],
+)
+def test_smooth_activations_and_heads_by_name(tmp_path, suffix, names, hidden, last):
+    path, top = tmp_path / f"n{suffix}", W[0].T
+    if suffix == ".mat":
+        variables = {"W": cells([W[0], top]), "b": cells([B[0], np.ones(2)]), "act_fcns": names}
+        scipy.io.savemat(path, variables)
+    else:
+        np.savez(path, W0=W[0], b0=B[0], W1=top, b1=np.ones(2), activations=names)
+    np.testing.assert_allclose(load_network(path)(X), last(hidden(X @ W[0].T + B[0]) @ top.T + 1))
+
+
+@pytest.mark.parametrize(
+    ("old", "new"), [("2,2,1,3,\n", "2\n"), ("1,\n0,\n", "1,\nThis line extraneous\n")]
+)
+def test_nnet_as_julia_writes_it(tmp_path, old, new):
+    assert old in nnet_text()
+    (tmp_path / "n.nnet").write_text(nnet_text().replace(old, new, 1), encoding="utf-8")
+    np.testing.assert_allclose(load_network(tmp_path / "n.nnet")(X), reference(X))

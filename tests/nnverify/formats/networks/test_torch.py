@@ -1,5 +1,6 @@
 """Stand-ins with the attributes of torch's modules, since torch is no dependency."""
 
+import math
 from types import SimpleNamespace
 
 import numpy as np
@@ -42,6 +43,29 @@ def test_nested_and_repeated_layers():
     np.testing.assert_allclose(network(X), np.clip(hidden, 0.1, 0.8), atol=1e-12)
 
 
+SMOOTH = [
+    (module("Tanh"), math.tanh),
+    (module("Sigmoid"), lambda z: 1 / (1 + math.exp(-z))),
+    (module("SiLU"), lambda z: z / (1 + math.exp(-z))),
+    (module("ELU", alpha=0.5), lambda z: z if z > 0 else 0.5 * math.expm1(z)),
+    (module("CELU", alpha=2.0), lambda z: z if z > 0 else 2 * math.expm1(z / 2)),
+    (module("Softplus", beta=2.0, threshold=20), lambda z: math.log1p(math.exp(2 * z)) / 2),
+    (module("GELU", approximate="none"), lambda z: z * (1 + math.erf(z / 2**0.5)) / 2),
+    (
+        module("GELU", approximate="tanh"),
+        lambda z: z * (1 + math.tanh((2 / math.pi) ** 0.5 * (z + 0.044715 * z**3))) / 2,
+    ),
+]
+
+
+@pytest.mark.parametrize(("activation", "formula"), SMOOTH)
+def test_smooth_activations_and_a_softmax(activation, formula):
+    layer = linear()
+    network = load_network(module("Sequential", layer, activation, module("Softmax", dim=-1)))
+    powers = np.exp(np.vectorize(formula)(X @ layer.weight.values.T + layer.bias.values))
+    np.testing.assert_allclose(network(X), powers / powers.sum(axis=1, keepdims=True))
+
+
 def test_batch_norm_uses_its_running_statistics():
     statistics = {"running_mean": Parameter([1.0, 2.0]), "running_var": Parameter([3.0, 8.0])}
     norm = module("BatchNorm1d", num_features=2, weight=None, bias=None, eps=1.0, **statistics)
@@ -52,6 +76,8 @@ def test_batch_norm_uses_its_running_statistics():
     ("layer", "message"),
     [
         (module("Mish"), r"network\[1\] \(Mish\)"),
+        (module("Softplus", beta=1, threshold=2), "makes it jump"),
+        (module("Softmax", dim=0), "all values of a sample"),
         (module("Dropout", training=True), r"training mode; call \.eval"),
         (module("ReLU", home="mine", bases=(type(module("ReLU")),)), "not one of torch's own"),
         (module("Linear", home="torch.nn.utils.parametrize"), "not one of torch's own"),
