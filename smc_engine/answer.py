@@ -10,6 +10,7 @@ import numpy as np
 
 from smc_engine.arrays import Array
 from smc_engine.errors import InputError
+from smc_engine.float_errors import default_float_errors
 from smc_engine.formula import Bool
 from smc_engine.outcome import Statistics, Status
 
@@ -32,6 +33,7 @@ class Answer:
     _booleans: dict[Bool, bool] = field(default_factory=dict, repr=False)
     _reals: dict[int, Array] = field(default_factory=dict, repr=False)  # By the variable's id.
 
+    @default_float_errors
     def __getitem__(self, key: Bool | cp.Expression) -> Any:
         if self.status is not Status.SAT:
             raise InputError(f"the answer is {self.status}, so it has no model")

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import os
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
 
@@ -11,9 +13,14 @@ import typer
 from smc_engine.errors import InputError
 from smc_engine.text import read_text
 
-BAD_INPUT = 2
+BAD_INPUT, CRASHED, INTERRUPTED, CLOSED_OUTPUT = 2, 3, 130, 141
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None)
+app = typer.Typer(
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+)
 
 
 @app.callback()
@@ -41,6 +48,28 @@ def solve(
 
 
 def main() -> None:
-    """The entry point. Typer turns Ctrl-C into exit status 130."""
-    sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
-    app(prog_name="smc")
+    """The entry point. Python and Typer would end most failures with status 1."""
+    try:
+        if hasattr(sys.stdout, "reconfigure"):
+            sys.stdout.reconfigure(errors="backslashreplace")
+        app(prog_name="smc")
+    except BaseException as error:
+        if isinstance(error, SystemExit) and error.code != 1:
+            raise
+        sys.exit(_failed(error))
+
+
+def _failed(error: BaseException) -> int:
+    """Say in one line what went wrong, and give the exit status."""
+    causes = [error]
+    while (cause := causes[-1].__context__) and cause not in causes:
+        causes.append(cause)
+    if any(isinstance(cause, KeyboardInterrupt) for cause in causes):
+        return INTERRUPTED
+    closed = any(isinstance(cause, BrokenPipeError) for cause in causes)
+    if not closed:
+        with suppress(OSError):
+            print(f"error: smc has failed: {causes[-1]!r}", file=sys.stderr)
+    with suppress(OSError, AttributeError):  # Python would try to write it once more at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    return CLOSED_OUTPUT if closed else CRASHED

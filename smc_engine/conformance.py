@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from smc_engine.arrays import Array, checked_count
+from smc_engine.float_errors import default_float_errors
 from smc_engine.formula import Formula
 from smc_engine.plugin import Conflict, Cut, Ruling, Theory, consult, fault
 from smc_engine.solver import Solver
@@ -32,6 +33,7 @@ class _Trial:
         return f"{sorted(map(str, self.active))}" + (f" at {point}" if point else "")
 
 
+@default_float_errors
 def check_theory(
     theory: Theory, *, box: tuple[float, float] = (-1.0, 1.0), trials: int = 100, seed: int = 0
 ) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from smc_engine.arrays import checked_count
 from smc_engine.errors import InputError
-from smc_engine.network import Network
+from smc_engine.network import Network, require_piecewise_linear
 from smc_engine.theories.convex.canonical import describe
 
 Operand = Any  # A Formula, a cvxpy constraint, True or False.
@@ -153,6 +153,7 @@ def maps(network: Network, inputs: cp.Expression, outputs: cp.Expression) -> For
     """outputs == network(inputs), for affine scalars or vectors of the network's sizes."""
     if not isinstance(network, Network):
         raise InputError(f"network: expected a Network, not {type(network).__name__}")
+    require_piecewise_linear(network, "maps")
     sides = {"inputs": (inputs, network.inputs), "outputs": (outputs, network.outputs)}
     for field, (side, size) in sides.items():
         if not isinstance(side, cp.Expression) or not side.is_affine():

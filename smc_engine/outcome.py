@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 import time
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
@@ -83,7 +84,7 @@ def deadline_after(time_limit: float | None) -> float:
         return math.inf
     if isinstance(time_limit, bool) or not isinstance(time_limit, Real) or not time_limit >= 0:
         raise InputError(f"time_limit: expected a number of seconds, not {time_limit!r}")
-    return time.perf_counter() + float(time_limit)
+    return math.inf if time_limit > sys.float_info.max else time.perf_counter() + float(time_limit)
 
 
 def watch_clock(deadline: float) -> None:

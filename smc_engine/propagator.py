@@ -12,9 +12,23 @@ from time import perf_counter
 
 from smc_engine.conflicts import Reduction
 from smc_engine.outcome import TIME_LIMIT, Statistics
-from smc_engine.theory import Conflict, Hint, Model, Theory, TheoryError, Unknown, Verdict
+from smc_engine.theory import (
+    Conflict,
+    Finding,
+    Hint,
+    Implied,
+    Model,
+    Theory,
+    TheoryError,
+    Unknown,
+    Verdict,
+)
 
-Check = Callable[[Sequence[int]], Verdict | Hint | None]
+Check = Callable[[Sequence[int]], Finding]
+
+
+class _Abandoned(BaseException):
+    """Unwinds a check. It is no Exception, so that no theory mistakes it for a fault of its own."""
 
 
 class Propagator:
@@ -46,7 +60,8 @@ class Propagator:
         self._switch = switch
         self._deadline = deadline
         self._awaited: list[int] = []
-        self._clause: list[int] | None = None
+        self._clauses: list[list[int]] = []  # to be handed over, last first
+        self._abandonable = False
         self._hints: list[int] = []  # last first
         self._modelled: frozenset[int] = frozenset()  # literals known to hold in self.model
         self._changed = True
@@ -86,13 +101,26 @@ class Propagator:
         self.reason = reason
         self.stopped = True
 
+    def abandon_check(self) -> None:
+        """From a signal's handler: leave the running check at once, if the theory allows it."""
+        if self._abandonable:
+            self._abandonable = False
+            raise _Abandoned
+
+    def fail(self, error: BaseException, reason: str) -> None:
+        """End the run, and have it raise the first error."""
+        if self.error is None:
+            self.error = error
+        self.stop(reason)
+
     # Called by CaDiCaL.
 
     def on_assignment(self, literal: int, fixed: bool = False) -> None:
         if abs(literal) in self._variables:
             if literal not in self._trail:
                 self._trail[literal] = None
-                self._changed = True
+                if literal not in self._modelled:
+                    self._changed = True
             if fixed and self._levels:
                 self._late_units.append(literal)
 
@@ -113,13 +141,14 @@ class Propagator:
         self._changed = True
 
     def propagate(self) -> list[int]:
+        """Implied literals go in as clauses, so no reason is ever asked for once it is stale."""
         return []
 
     def provide_reason(self, literal: int) -> list[int]:
         raise AssertionError("no literal is ever propagated")
 
     def has_clause(self) -> bool:
-        if self._clause is not None:
+        if self._clauses:
             return True
         if perf_counter() >= self._deadline and not self.stopped:
             self.stop(TIME_LIMIT)
@@ -128,13 +157,11 @@ class Propagator:
             if all(map(self._trail.__contains__, self._awaited)):
                 self._consult(self._theory.check_partial, list(self._trail))
         if self.stopped and self._switch:
-            self._clause, self._switch = [-self._switch], 0
-        return self._clause is not None
+            self._clauses, self._switch = [[-self._switch]], 0
+        return bool(self._clauses)
 
     def add_clause(self) -> list[int]:
-        clause, self._clause = self._clause, None
-        assert clause is not None
-        return clause
+        return self._clauses.pop()
 
     def decide(self) -> int:
         while self._hints:
@@ -145,12 +172,13 @@ class Propagator:
 
     def check_model(self, assignment: list[int]) -> bool:
         if not self.stopped:
+            self._clauses = []  # The model may meet one that is left, and would then be accepted.
             # The solver's own list is the authority; the trail only supplies the order.
             true = {literal for literal in assignment if abs(literal) in self._variables}
             ordered = [literal for literal in self._trail if literal in true]
             self._consult(self._check_complete, ordered + sorted(true.difference(ordered)))
         self._changed = False
-        if self._clause is None and not self.stopped:
+        if not self._clauses and not self.stopped:
             return True
         return not self.has_clause()
 
@@ -169,22 +197,23 @@ class Propagator:
             self._act(self._ask(check, literals), check, literals)
             self._observe_new_variables()
         except BaseException as error:  # CaDiCaL would swallow it; Search.solve raises it
-            self.error = error
-            self.stop("the theory failed")
+            self.fail(error, "the theory failed")
 
-    def _ask(self, check: Check, literals: Sequence[int]) -> Verdict | Hint | None:
+    def _ask(self, check: Check, literals: Sequence[int]) -> Finding:
         start = perf_counter()
         try:
+            self._abandonable = self._theory.interruptible
             return check(literals)
         except TheoryError:
             raise
         except Exception as error:
             raise self._broken(f"raised {error!r}") from error
         finally:
+            self._abandonable = False
             self.statistics.theory_checks += 1
             self.statistics.oracle_seconds += perf_counter() - start
 
-    def _act(self, verdict: Verdict | Hint | None, check: Check, literals: list[int]) -> None:
+    def _act(self, verdict: Finding, check: Check, literals: list[int]) -> None:
         self._modelled = frozenset()
         self._hints = []
         if isinstance(verdict, Hint):
@@ -192,6 +221,8 @@ class Propagator:
             self._hints = self._known([verdict.literal])
         elif isinstance(verdict, Conflict):
             self._learn(verdict, check, literals)
+        elif isinstance(verdict, Implied):
+            self._propagate(verdict)
         elif isinstance(verdict, Model):
             self.model = verdict
             if len(verdict.literals):
@@ -201,9 +232,16 @@ class Propagator:
                 self._modelled = frozenset((*literals, *undecided))
         elif isinstance(verdict, Unknown):
             self.reason = self.reason or verdict.reason
-            self._clause = [-self._switch, *(-literal for literal in literals)]
+            self._clauses = [[-self._switch, *(-literal for literal in literals)]]
         elif verdict is not None:
             raise self._broken(f"answered {verdict!r}, not a Model, Conflict, Unknown or Hint")
+
+    def _propagate(self, implied: Implied) -> None:
+        self._observe_new_variables()
+        for literal, reasons in implied.consequences:
+            if not all(map(self._trail.__contains__, reasons)):
+                raise self._broken(f"implied {literal} by {list(reasons)}, which are not all true")
+            self._clauses.append([*self._known([literal]), *(-int(each) for each in reasons)])
 
     def _learn(self, conflict: Conflict, check: Check, literals: list[int]) -> None:
         def refute(part: Sequence[int]) -> Sequence[int] | None:
@@ -213,7 +251,7 @@ class Propagator:
             return self._support(verdict, part) if isinstance(verdict, Conflict) else None
 
         reduced = self._reduce(literals, self._support(conflict, literals), refute)
-        self._clause = [-literal for literal in reduced]
+        self._clauses = [[-literal for literal in reduced]]
         self.statistics.conflicts += 1
         self.statistics.conflict_literals += len(reduced)
 

@@ -9,6 +9,7 @@ import _signal as signal  # the public wrappers cost as much as a small solve
 import math
 import threading
 from collections.abc import Callable, Iterable, Sequence
+from itertools import compress
 from typing import Any
 
 import pysolvers
@@ -24,6 +25,7 @@ from smc_engine.theory import Model, Theory
 _OPTIONS = {"elim": 0, "decompose": 0, "chrono": 0, "lucky": 0, "ilb": 0, "ilbassumptions": 0}
 # Everything that returns to level 0 of its own accord.
 _DEPTH_FIRST = {"restart": 0, "rephase": 0, "inprocessing": 0, "compact": 0}
+_SIGNALS = range(1, min(signal.NSIG, 32))  # Those above are for real-time systems.
 
 
 class Search:
@@ -70,7 +72,7 @@ class Search:
         """Decide the clauses and the theory under the assumptions.
 
         `deadline` is a reading of `time.perf_counter`. The search remains usable after an
-        unknown, a `TheoryError` or a `KeyboardInterrupt`.
+        unknown, a `TheoryError`, or an exception from a signal's handler, as on Ctrl-C.
         """
         if self._last_switch:
             self._solver.add_clause([-self._last_switch])
@@ -91,39 +93,52 @@ class Search:
         return Outcome(Status.UNKNOWN, statistics, reason=self._propagator.reason)
 
     def _run(self, assumptions: list[int], deadline: float) -> tuple[bool, Model | None]:
-        """Call CaDiCaL, and hold back Ctrl-C until it has returned."""
+        """Call CaDiCaL, and hold back what signals' handlers raise until it has returned."""
         assert self._theory is not None, "attach a theory first"
-        propagator, handler = self._propagator, None
+        propagator, held = self._propagator, {}
         if threading.current_thread() is threading.main_thread():
-            handler = signal.getsignal(signal.SIGINT)
+            for number in compress(_SIGNALS, map(callable, map(signal.getsignal, _SIGNALS))):
+                held[number] = _Held(signal.getsignal(number), propagator)
 
         propagator.begin(assumptions[0], deadline)
         try:
-            if callable(handler):
-                signal.signal(signal.SIGINT, _HeldInterrupt(handler, propagator))
+            for number, handler in held.items():
+                signal.signal(number, handler)
             propagator.connect(self._theory, self._solver.observe, assumptions)
             # Cadical195.solve would install a C handler that jumps out of a running callback
             # and aborts the process. The last argument declines it.
             satisfiable = pysolvers.cadical195_solve(self._solver.cadical, assumptions, 0)
         finally:
-            if callable(handler):
-                signal.signal(signal.SIGINT, handler)
+            for number, handler in held.items():
+                handler.release(number)
         return bool(satisfiable), propagator.end()
 
 
-class _HeldInterrupt:
-    """A handler of SIGINT that keeps the usual handler's exception for `Search.solve` to raise."""
+class _Held:
+    """A signal's handler, whose exception is kept for `Search.solve` to raise.
+
+    In a search inside another's theory, `handler` is the outer search's, and both are ended.
+    """
 
     def __init__(self, handler: Callable[[int, Any], object], propagator: Propagator) -> None:
-        # A search inside another's theory takes the exception first, and raises it into the check.
-        self.handler: Callable[[int, Any], object] = (
-            handler.handler if isinstance(handler, _HeldInterrupt) else handler
-        )
-        self._propagator = propagator
+        self._displaced = self._handler = handler
+        self._propagators = [propagator]
+        if isinstance(handler, _Held):
+            self._handler = handler._handler
+            self._propagators += handler._propagators
 
     def __call__(self, number: int, frame: Any) -> None:
         try:
-            self.handler(number, frame)
+            self._handler(number, frame)
         except BaseException as error:
-            self._propagator.error = error
-            self._propagator.stop("interrupted")
+            if not self._propagators:
+                raise
+            for propagator in self._propagators:
+                propagator.fail(error, "interrupted")
+            self._propagators[0].abandon_check()
+
+    def release(self, number: int) -> None:
+        """Put the handler back, unless it has meanwhile put another in its place."""
+        if signal.getsignal(number) is self:
+            signal.signal(number, self._displaced)
+        self._propagators = []

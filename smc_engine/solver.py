@@ -14,6 +14,7 @@ import numpy as np
 from smc_engine.answer import Answer
 from smc_engine.cores import minimal_core
 from smc_engine.errors import InputError
+from smc_engine.float_errors import default_float_errors
 from smc_engine.formula import Bool, Convex, Operand, all_of, formulas
 from smc_engine.optimisation import Descent
 from smc_engine.oracles.choice import named_oracle
@@ -36,6 +37,7 @@ class Solver:
         self._search, self._theory = self._translation.search, self._translation.theory
         self._named: dict[str, int] = {}
 
+    @default_float_errors
     def add(self, *operands: Operand, name: str | None = None) -> None:
         """Require formulas and cvxpy constraints, or lists of them. A `name` can be in a core."""
         try:
@@ -48,18 +50,21 @@ class Solver:
         except InputError as error:
             raise InputError(str(error) if name is None else f"{name}: {error}") from None
 
+    @default_float_errors
     def add_theory(self, theory: Theory) -> None:
         """Require every model to be accepted by `theory`."""
         if not isinstance(theory, Theory):
             raise InputError(f"theory: expected an instance of Theory, not {describe(theory)}")
         self._translation.plug_in(theory)
 
+    @default_float_errors
     def solve(self, *, assuming: Operand = (), time_limit: float | None = None) -> Answer:
         """Look for a model in which the formulas of `assuming` hold too, for this call only."""
         deadline = deadline_after(time_limit)
         with self._passing(assuming) as names:
             return self._answer(self._solve(list(names), deadline), names)
 
+    @default_float_errors
     def models(
         self,
         over: Iterable[Bool] | None = None,
@@ -77,6 +82,7 @@ class Solver:
             raise InputError("over: expected a list of Bools")
         return self._enumerate(list(map(self._translation.literal, booleans)), names, deadline)
 
+    @default_float_errors
     def minimize(
         self,
         objective: cp.Expression,
@@ -141,6 +147,7 @@ class Solver:
             Outcome(Status.UNKNOWN, outcome.statistics, reason=complaint) if complaint else outcome
         )
 
+    @default_float_errors
     def _enumerate(
         self, variables: list[int], names: dict[int, str], deadline: float
     ) -> Iterator[Answer]:

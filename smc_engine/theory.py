@@ -51,7 +51,15 @@ class Hint:
     literal: int
 
 
+@dataclass(frozen=True, slots=True)
+class Implied:
+    """A partial check propagates: each literal follows from its reasons, which are all true."""
+
+    consequences: Sequence[tuple[int, Sequence[int]]]
+
+
 Verdict = Model | Conflict | Unknown
+Finding = Verdict | Hint | Implied | None  # What a partial check may say.
 
 
 class Theory(ABC):
@@ -62,6 +70,8 @@ class Theory(ABC):
     """
 
     variables: Sequence[int]
+    # Whether a check may be abandoned at any point when a signal's handler raises.
+    interruptible = False
 
     @abstractmethod
     def check(self, literals: Sequence[int]) -> Verdict:
@@ -71,6 +81,6 @@ class Theory(ABC):
         a conflict it then passes some of them only; a variable left out constrains nothing.
         """
 
-    def check_partial(self, literals: Sequence[int]) -> Verdict | Hint | None:
+    def check_partial(self, literals: Sequence[int]) -> Finding:
         """Look at an unfinished assignment. `None` says nothing and lets the search go on."""
         return None

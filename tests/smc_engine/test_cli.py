@@ -4,7 +4,7 @@ import sys
 import pytest
 from typer.testing import CliRunner
 
-from smc_engine.cli import app
+from smc_engine.cli import app, main
 
 SCRIPT = """; café
 (declare-const x Real)
@@ -54,3 +54,20 @@ def test_the_command_loads_no_numerical_package():
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )
     assert not {"numpy", "numba", "cvxpy"} & set(loaded.stdout.split())
+
+
+@pytest.mark.parametrize(
+    ("error", "status"),
+    [(ZeroDivisionError, 3), (MemoryError, 3), (EOFError, 3), (BrokenPipeError(32, "pipe"), 141)],
+)
+def test_no_crash_exits_with_1_or_shows_a_traceback(monkeypatch, capsys, error, status):
+    def crash(path):
+        raise error
+
+    monkeypatch.setattr("smc_engine.cli.read_text", crash)
+    monkeypatch.setattr(sys, "argv", ["smc", "solve", "a.smt2"])
+    monkeypatch.setattr(sys, "excepthook", sys.excepthook)  # Typer replaces it.
+    with pytest.raises(SystemExit) as ended:
+        main()
+    assert ended.value.code == status
+    assert ("smc has failed" in capsys.readouterr().err) == (status == 3)

@@ -11,7 +11,7 @@ from smc_engine.conflicts import REDUCTIONS, iis, prefix
 from smc_engine.errors import InputError
 from smc_engine.outcome import TIME_LIMIT, deadline_after
 from smc_engine.search import Search
-from smc_engine.theory import Conflict, Hint, Model, Theory, TheoryError, Unknown
+from smc_engine.theory import Conflict, Hint, Implied, Model, Theory, TheoryError, Unknown
 
 
 class Forbidden(Theory):
@@ -33,6 +33,16 @@ class EagerlyForbidden(Forbidden):
                 return Conflict(cube)
         free = [v for v in self.variables if v not in literals and -v not in literals]
         return Hint(free[-1]) if free else None
+
+
+class Propagating(EagerlyForbidden):
+    def check_partial(self, literals):
+        denials = []
+        for cube in self.cubes:
+            missing = set(cube) - set(literals)
+            if len(missing) == 1 and -(last := missing.pop()) not in literals:
+                denials.append((-last, [literal for literal in cube if literal != last]))
+        return Implied(denials) if denials else super().check_partial(literals)
 
 
 class Scripted(Theory):
@@ -63,7 +73,7 @@ def satisfiable(variables, clauses, cubes, assumptions):
 
 
 @pytest.mark.parametrize("kind", REDUCTIONS)
-@pytest.mark.parametrize("theory_class", [Forbidden, EagerlyForbidden])
+@pytest.mark.parametrize("theory_class", [Forbidden, EagerlyForbidden, Propagating])
 def test_incremental_solves_agree_with_brute_force(kind, theory_class):
     for seed in range(60):
         rng = random.Random(seed)
@@ -219,3 +229,41 @@ def test_ctrl_c_ends_a_search_inside_a_theory_of_another():
             outer.solve()
     finally:
         signal.signal(signal.SIGINT, previous)
+
+
+@pytest.mark.parametrize("name", ["SIGALRM", "SIGTERM"])
+def test_an_exception_from_any_handler_ends_a_hard_boolean_search(name):
+    def handler(*_):
+        raise TimeoutError
+
+    search, number = scripted(0, lambda literals: Model()), getattr(signal, name)
+    pigeons = [[search.new_variable() for _ in range(19)] for _ in range(20)]
+    for holes in pigeons:
+        search.add_clause(holes)
+    for first, second in itertools.combinations(pigeons, 2):
+        for pair in zip(first, second, strict=True):
+            search.add_clause(-variable for variable in pair)
+    previous = signal.signal(number, handler)
+    try:
+        threading.Timer(0.1, signal.raise_signal, [number]).start()
+        with pytest.raises(TimeoutError):
+            search.solve()
+        assert signal.getsignal(number) is handler
+    finally:
+        signal.signal(number, previous)
+    assert search.solve([-hole for hole in pigeons[0]]).status == "unsat"
+
+
+def test_a_time_limit_beyond_all_floats_is_no_limit():
+    assert deadline_after(10**400) == float("inf")
+
+
+def test_an_implication_needs_true_reasons():
+    class Rash(Forbidden):
+        def check_partial(self, literals):
+            return Implied([(1, [99])])
+
+    search = Search()
+    search.attach(Rash([search.new_variable()], []))
+    with pytest.raises(TheoryError, match="not all true"):
+        search.solve()

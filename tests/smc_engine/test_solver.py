@@ -345,3 +345,18 @@ def test_a_ctrl_c_that_ecos_catches_at_the_last_moment_is_passed_on(monkeypatch)
         cone_solver.solve_cone(*program)
     cone_solver.solve_cone(*program)
     assert raised == [signal.SIGINT]
+
+
+def test_the_callers_seterr_changes_no_answer_and_is_kept():
+    on = smc.Bool("on")
+    with np.errstate(all="raise"):
+        solver = solver_of(smc.maps(ABS, x, y), cp.square(x) <= 1, smc.implies(on, y >= 1.01))
+        for answer in solver.models():
+            assert (answer[on], np.geterr()["under"]) == (False, "raise")
+        assert solver.minimize(-y).objective == pytest.approx(-1)
+        assert status(SLIVER, cp.sum(v) >= 11) == "unsat"
+
+
+def test_a_smooth_network_is_refused():
+    with pytest.raises(smc.InputError, match="maps needs a piecewise-linear network"):
+        smc.maps(smc.Network(ABS.weights, ABS.biases, ["tanh"]), x, y)

@@ -3,12 +3,9 @@
 from __future__ import annotations
 
 import math
-import signal
-import threading
-from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Collection, Sequence
 from time import perf_counter
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -36,6 +33,7 @@ class ConvexTheory(Theory):
     """
 
     variables: list[int]
+    interruptible = True
 
     def __init__(self, conflicts: str) -> None:
         self.variables = []
@@ -43,7 +41,6 @@ class ConvexTheory(Theory):
         self.deadline = math.inf
         self.wants_compromise = False  # Start the next solve near as many atoms as can be.
         self._conflicts = conflicts
-        self._on_ctrl_c: Any = None  # The user's own handler.
         self._atoms: dict[int, Block | None] = {}
         self._phases: list[int] = []
         self._links: list[Link] = []
@@ -85,8 +82,6 @@ class ConvexTheory(Theory):
     def begin(self, deadline: float) -> None:
         """Prepare for a solve."""
         self.deadline = deadline
-        in_main_thread = threading.current_thread() is threading.main_thread()
-        self._on_ctrl_c = signal.getsignal(signal.SIGINT) if in_main_thread else None
         self._beyond_proposals.clear()
         if self.wants_compromise and perf_counter() < deadline:
             wanted = [block for block in self._atoms.values() if block and len(block.system.h)]
@@ -99,14 +94,12 @@ class ConvexTheory(Theory):
 
     def check(self, literals: Sequence[int]) -> Verdict:
         guide = self._point  # The subsets of a conflict should not lead the search astray.
-        with _interruptible(self._on_ctrl_c):
-            verdict = self._settle(literals)
+        verdict = self._settle(literals)
         self._point = guide
         return Unknown("some phases are undecided") if isinstance(verdict, Hint) else verdict
 
     def check_partial(self, literals: Sequence[int]) -> Verdict | Hint:
-        with _interruptible(self._on_ctrl_c):
-            verdict = self._settle(literals)
+        verdict = self._settle(literals)
         if isinstance(verdict, Model):
             return Model(verdict.value, self._agreeable(verdict.value))
         return verdict
@@ -231,19 +224,6 @@ class ConvexTheory(Theory):
 
     def _active_links(self, true: Collection[int]) -> list[Link]:
         return [link for link in self._links if link.guard in true]
-
-
-@contextmanager
-def _interruptible(handler: Any) -> Iterator[None]:
-    """The search holds Ctrl-C back until a check ends, but a check here can be a search itself."""
-    if not callable(handler):
-        yield
-        return
-    held = signal.signal(signal.SIGINT, handler)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, held)
 
 
 def _active_atoms(atoms: dict[Formula, int], true: Collection[int]) -> frozenset[Formula]:
