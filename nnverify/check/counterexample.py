@@ -100,7 +100,8 @@ def _rounded(network: Network, case: Case, point: Array, deadline: float) -> Cou
         values = [_inside(kind, x, low, high) for x, (low, high) in zip(point, box, strict=True)]
         if found := checked(network, case, values, deadline):
             return found
-    return checked(network, case, list(map(_printed, point.tolist())))  # it may be on a bound
+    # It may be on a bound.
+    return checked(network, case, list(map(_printed, point.tolist())), deadline)
 
 
 def _inside(kind: type[np.floating], value: float, low: mpq | float, high: mpq | float) -> mpq:
