@@ -32,16 +32,9 @@ class CellBounds(Bounds):
     upper: Array
 
     def lookup(self, states: Array, steps: int) -> tuple[Array, Array]:
-        order = np.argsort(states[:, 0])
-        points, upper = states[order], np.full(len(states), np.nan)
-        firsts = np.searchsorted(points[:, 0], self.cells.boxes[:, 0, 0], side="left")
-        lasts = np.searchsorted(points[:, 0], self.cells.boxes[:, 0, 1], side="right")
-        for cell in np.flatnonzero(firsts < lasts).tolist():
-            strip, (low, high) = points[firsts[cell] : lasts[cell]], self.cells.boxes[cell].T
-            near = firsts[cell] + np.flatnonzero(((low <= strip) & (strip <= high)).all(axis=1))
-            if len(near):
-                inside = order[near[self.cells[cell].contains(points[near])]]
-                upper[inside] = np.fmax(upper[inside], self.upper[steps, cell])
+        at, cells = self.cells.containing(states)
+        upper = np.full(len(states), np.nan)
+        np.fmax.at(upper, at, self.upper[steps, cells])
         return np.zeros(len(states)), np.nan_to_num(upper, nan=1.0)
 
     def worst(self, polytope: Polytope, steps: int) -> tuple[float, Array]:

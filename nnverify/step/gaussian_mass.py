@@ -8,15 +8,14 @@ from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
-from scipy.special import log_ndtr
 
+from nnverify.step.log_mass import ROUNDING, log_mass
 from smc_engine import Cut, Theory, Unknown
 from smc_engine.arrays import Array
 
 # A mean is accepted if its log mass falls short by the first; or by the second, where rounding
 # leaves no room for a cut.
 _CLOSE, _CLOSE_ENOUGH = 1e-9, 1e-6
-_ROUNDING = 1e-14  # Some fifty roundings, which covers `log_ndtr` and the arithmetic round it.
 
 
 @dataclass(frozen=True)
@@ -40,23 +39,14 @@ class BoxMass:
     std: Array
 
     def tangent(self, mean: Array) -> Tangent:
-        below, above = (self.low - mean) / self.std, (self.high - mean) / self.std
-        # Mirror each axis so that the nearer tail is the lower one, where Φ keeps its digits.
-        mirrored = below + above > 0
-        far, near = np.where(mirrored, -above, below), np.where(mirrored, -below, above)
-        with np.errstate(all="ignore"):
-            share = -np.expm1(log_ndtr(far) - log_ndtr(near))  # Of the tail up to `near`.
-            logs = log_ndtr(near) + np.log(share)
-            density = np.exp(-(near**2) / 2 - logs) / math.sqrt(2 * math.pi)
-            slopes = density * np.expm1((near - far) * (near + far) / 2) / self.std
-            # A logarithm is of the size near² in the tail, and `share` is a difference of two.
-            error = _ROUNDING * np.sum((1 + np.minimum(near, 0.0) ** 2) / share)
-        return Tangent(float(logs.sum()), np.where(mirrored, -slopes, slopes), float(error))
+        box, gradient = np.column_stack((self.low, self.high)), np.empty(len(self.std))
+        value, error = log_mass(box, self.std, np.array(mean, np.float64), gradient)
+        return Tangent(value, gradient, error)
 
     def peak(self) -> float:
         """The greatest mass of any mean, rounded up."""
         halves = (self.high - self.low) / (2 * math.sqrt(2) * self.std)
-        return min(1.0, math.prod(map(math.erf, halves)) * (1 + len(halves) * _ROUNDING) + 1e-320)
+        return min(1.0, math.prod(map(math.erf, halves)) * (1 + len(halves) * ROUNDING) + 1e-320)
 
 
 class GaussianMass(Theory):
@@ -76,7 +66,7 @@ class GaussianMass(Theory):
         tangent = self._mass.tangent(mean)
         gap, steepness = self._level - tangent.value, np.abs(tangent.gradient)
         # The cut is moved outward by all that rounding could have moved it inward.
-        margin = steepness @ self._blur + _ROUNDING * abs(self._level)
+        margin = steepness @ self._blur + ROUNDING * abs(self._level)
         margin += tangent.error * (1 + 2 * (steepness + 1 / self._mass.std) @ self._reach)
         separable = gap > 2 * margin
         if gap + tangent.error <= (_CLOSE if separable else _CLOSE_ENOUGH):

@@ -1,6 +1,6 @@
 """The partition that the graph starts from: LiDAR faces or a grid, less goals and obstacles."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,12 +8,13 @@ import numpy as np
 from nnverify.geometry.exact import Row, bounding_box, find_point, flipped
 from nnverify.geometry.polytope import Polytope, exact_rows, with_bounds
 from nnverify.geometry.polytope_list import PolytopeList, is_slanted, widened
+from nnverify.geometry.region import Region
 from nnverify.model.problem import Problem
 from smc_engine.arrays import Array
 
 # Faces overlap their neighbours and the walls by a hair. A cut that would take off less than this
 # share of the domain's extent would only make a sliver, and is left out.
-_SLIVER = 1e-9
+SLIVER = 1e-9
 
 
 class Cell(NamedTuple):
@@ -28,7 +29,7 @@ def initial_cells(problem: Problem, counts: Iterable[int]) -> Iterator[Cell]:
     """
     bounds = problem.domain.bounds
     lines = [np.linspace(low, high, n + 1) for (low, high), n in zip(bounds, counts, strict=True)]
-    holes = _Holes(problem)
+    holes = Holes(problem.domain, (*problem.obstacles, *problem.goals))
     for index, face in enumerate(problem.faces):
         if (whole := _within_box(face.region, bounds)) is not None:
             for tile in _tiles(whole, lines):
@@ -76,7 +77,7 @@ def _tiles(polytope: Polytope, lines: list[Array], axis: int = 0) -> Iterator[Po
     if axis == len(lines):
         yield polytope
         return
-    (low, high), margin = polytope.bounds[axis], _SLIVER * np.ptp(lines[axis])
+    (low, high), margin = polytope.bounds[axis], SLIVER * np.ptp(lines[axis])
     inner = lines[axis][(low + margin < lines[axis]) & (lines[axis] < high - margin)]
     for ends in zip([low, *inner], [*inner, high], strict=True):
         slab = polytope.bounds.copy()
@@ -85,25 +86,28 @@ def _tiles(polytope: Polytope, lines: list[Array], axis: int = 0) -> Iterator[Po
             yield from _tiles(tile, lines, axis + 1)
 
 
-class _Holes:
-    """The convex parts of the unsafe set and of the goals, to be cut out of cells.
+class Holes:
+    """The convex `parts` of the domain's outside and of some regions, to be cut out of cells.
 
     A cell's value speaks only of its other states, so leaving a hole in is sound, and cutting it
     out only tightens. What is dropped is decided in exact arithmetic.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        regions, domain = (*problem.obstacles, *problem.goals), problem.domain
+    def __init__(self, domain: Region, regions: Sequence[Region]) -> None:
         self._rows = [rows for region in regions for rows in region.exact_parts]
         self._rows += domain.exact_complement
-        parts = [*(part for region in regions for part in region.parts), *domain.complement]
-        margins = _SLIVER * np.ptp(domain.bounds, axis=1)
-        cores = [Polytope(part.A, part.b - np.abs(part.A) @ margins) for part in parts]
+        self.parts = [*(part for region in regions for part in region.parts), *domain.complement]
+        margins = SLIVER * np.ptp(domain.bounds, axis=1)
+        cores = [Polytope(part.A, part.b - np.abs(part.A) @ margins) for part in self.parts]
         self._cores = PolytopeList.of([_with_a_row(core) for core in cores])
 
-    def cut_from(self, polytope: Polytope) -> list[Polytope]:
-        """Return convex pieces that cover what is left of `polytope` without the holes."""
-        near = np.flatnonzero(self._cores.clearances(polytope.bounds) == 0).tolist()
+    def near(self, box: Array) -> list[int]:
+        """Return the holes that may reach into `box` (n, 2) by more than a hair."""
+        return np.flatnonzero(self._cores.clearances(box) == 0).tolist()
+
+    def cut_from(self, polytope: Polytope, first: int = 0) -> list[Polytope]:
+        """Return convex pieces that cover `polytope` without the holes from `first` on."""
+        near = [hole for hole in self.near(polytope.bounds) if hole >= first]
         if not near:
             return [polytope]
         pieces = [exact_rows(polytope)]

@@ -32,7 +32,7 @@ class Queries:
     @property
     def far(self) -> float:
         """The z = Φ⁻¹(q) below which an edge is far."""
-        return quantile(max(_FAR_SHARE * self.problem.threshold, _SMALLEST_TAIL))
+        return quantile(far_mass(self.problem))
 
     def source(self, polytope: Polytope, face: int) -> Source:
         return Source(self.problem, polytope, self.problem.faces[face], self.oracle)
@@ -45,6 +45,11 @@ class Queries:
         if time.perf_counter() >= deadline:
             raise OutOfTime
         return bound
+
+
+def far_mass(problem: Problem) -> float:
+    """The probability below which an edge is far."""
+    return max(_FAR_SHARE * problem.threshold, _SMALLEST_TAIL)
 
 
 def bound_row(queries: Queries, cell: int, targets: Indices) -> Array:

@@ -37,7 +37,9 @@ class Nodes:
         anywhere = Polytope(np.zeros((1, problem.dimension)), [0.0])
         targets = [anywhere, *unsafe_targets(problem), *(cell.polytope for cell in cells)]
         polytopes = PolytopeList.of(targets)
-        stds = np.max([_stds(polytopes.normals, problem.covariance(t)) for t in steps], axis=0)
+        stds = np.max(
+            [stds_across(polytopes.normals, problem.covariance(t)) for t in steps], axis=0
+        )
         faces = np.array([cell.face for cell in cells], dtype=np.int64)
         return cls(polytopes, faces, tuple(steps), stds)
 
@@ -151,7 +153,7 @@ def _far_row(nodes: Nodes, bound: float) -> Row:
     return Row(np.array([FAR], dtype=np.int64), np.full((len(nodes.steps), 1), bound))
 
 
-def _stds(normals: Array, covariance: Array) -> Array:
+def stds_across(normals: Array, covariance: Array) -> Array:
     """Return sqrt(aᵀΣa) for each row a of `normals`, rounded up."""
     size = ((np.abs(normals) @ np.abs(covariance)) * np.abs(normals)).sum(axis=1)
     error = (2 * len(covariance) + 8) * EPSILON * size

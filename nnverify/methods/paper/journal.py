@@ -30,7 +30,7 @@ class Journal:
     """
 
     def __init__(self, job: Job) -> None:
-        self._workers = job.workers if job.seconds_left() > _SECONDS_TO_START else Workers(1)
+        self._workers = workers_in_time(job)
         state = job.resume.state if job.resume else {}
         self._answers: dict[str, str] = {}
         if state.get("format") == _FORMAT:
@@ -53,6 +53,11 @@ class Journal:
             for cell, answer in found:
                 self._answers[keys[cell]] = b64encode(answer.astype(_STORED).tobytes()).decode()
                 yield cell, answer
+
+
+def workers_in_time(job: Job) -> Workers:
+    """The job's workers, or this process alone if there is no time to start others."""
+    return job.workers if job.seconds_left() > _SECONDS_TO_START else Workers(1)
 
 
 def _bundles(todo: list[tuple[int, Any]], workers: int) -> Iterator[list[tuple[int, Any]]]:

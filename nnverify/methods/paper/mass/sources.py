@@ -1,0 +1,108 @@
+"""All that the engine is asked about one cell. Cells are independent, and may be done anywhere."""
+
+import time
+from collections.abc import Sequence
+from contextlib import closing, suppress
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from nnverify.geometry.hull import Hull
+from nnverify.geometry.polytope import Polytope
+from nnverify.geometry.polytope_list import Indices
+from nnverify.methods.paper.mass.frames import Frames
+from nnverify.methods.paper.mass.unsafe import UnsafeSet
+from nnverify.model.problem import Problem
+from nnverify.step.box_targets import BoxTargets
+from nnverify.step.shared_image import SharedImage
+from nnverify.step.source import Source
+from smc_engine.arrays import Array
+from smc_engine.outcome import OutOfTime, watch_clock
+
+_SHARE_OF_SPAN = 0.05  # the precision of a hull's ends on an axis without noise
+
+
+class Findings(NamedTuple):
+    """What is proven about a cell's next step. It stays true however the targets are cut later.
+
+    With no hull, the bounds on the unsafe set are all there is: 0 if the cell is empty, else 1.
+    """
+
+    unsafe: Array  # (noises,): bounds on the edge to the unsafe set
+    hull: Hull | None
+    caps: Array  # (k, 3): a noise, a node's name, and a log bound from that edge's own search
+    # The rest only guides the refinement.
+    centre: Array  # (n,): a typical mean
+    unsafe_at_centre: Array  # (noises,)
+    stretch: Array  # (n,): how far the mean moves with each axis of the first frame, in its units
+    volume: float  # as a share of the domain's box
+
+    def packed(self) -> Array:
+        hull = () if self.hull is None else self.hull
+        head = [len(self.caps), self.volume], self.unsafe, self.unsafe_at_centre, self.centre
+        return np.concatenate([*head, self.stretch, self.caps, *hull], axis=None)
+
+    @classmethod
+    def unpacked(cls, vector: Array, noises: int, n: int) -> "Findings":
+        sizes = np.cumsum([2, noises, noises, n, n, 3 * int(vector[0]), 2 * n])
+        head, unsafe, at_centre, centre, stretch, caps, box, cuts = np.split(vector.copy(), sizes)
+        hull = Hull(box.reshape(n, 2), cuts.reshape(-1, 1 + n)) if len(box) else None
+        return cls(unsafe, hull, caps.reshape(-1, 3), centre, at_centre, stretch, float(head[1]))
+
+
+@dataclass(frozen=True)
+class Inquiry:
+    """What every cell of one partition needs. `deadline` is a reading of `time.time`."""
+
+    problem: Problem
+    frames: Frames
+    unsafe: Sequence[UnsafeSet]  # for each noise
+    nodes: Sequence[BoxTargets]  # for each noise
+    names: Indices  # (nodes,)
+    oracle: str
+    deadline: float
+
+    def answer(self, cells: Sequence[tuple[int, Polytope, int]]) -> list[tuple[int, Array]]:
+        """Take cells as (index, polytope, face). Returns the packed findings made in time."""
+        deadline, found = time.perf_counter() + (self.deadline - time.time()), []
+        with suppress(OutOfTime), np.errstate(over="ignore", invalid="ignore"):
+            for index, polytope, face in cells:
+                watch_clock(deadline)
+                found.append((index, self._findings(polytope, face, deadline).packed()))
+        return found
+
+    def _findings(self, polytope: Polytope, face: int, deadline: float) -> Findings:
+        problem, frames = self.problem, self.frames
+        source = Source(problem, polytope, problem.faces[face], self.oracle)
+        if source.empty:
+            return self._without_hull(0.0)
+        units = np.abs(frames.inverse) @ frames.units
+        with closing(SharedImage(problem, source, units, deadline)) as image:
+            if not image.bounded:
+                return self._without_hull(1.0)
+            caps, on_unsafe = [], []
+            for noise, nodes in enumerate(self.nodes):
+                for direction in nodes.transform[nodes.std == 0]:
+                    precision = _SHARE_OF_SPAN * float(np.ptp(image.hull.ranges(direction[None])))
+                    image.tighten(direction, precision)
+                    image.tighten(-direction, precision)
+                on_unsafe.append(image.settle(self.unsafe[noise].cover))
+                caps += [(noise, self.names[i], cap) for i, cap in image.settle(nodes).items()]
+        pairs = zip(self.unsafe, on_unsafe, strict=True)
+        in_frame = frames.transforms[0] @ image.slopes @ frames.inverse
+        widths = np.ptp(problem.domain.bounds, axis=1)
+        shares = np.ptp(polytope.bounds, axis=1)[widths > 0] / widths[widths > 0]
+        return Findings(
+            np.array([unsafe.bound(image.hull, known, units) for unsafe, known in pairs]),
+            image.hull,
+            np.reshape(caps, (-1, 3)),
+            image.centre,
+            np.array([unsafe.at(image.centre) for unsafe in self.unsafe]),
+            np.linalg.norm(in_frame * frames.units / frames.units[:, None], axis=0),
+            float(shares.prod()) * image.filled,
+        )
+
+    def _without_hull(self, unsafe: float) -> Findings:
+        bounds, nothing = np.full(len(self.frames), unsafe), np.zeros(self.problem.dimension)
+        return Findings(bounds, None, np.empty((0, 3)), nothing, bounds, nothing, 0.0)
