@@ -53,7 +53,7 @@ class Checkpoints:
             return
         try:
             replaces = holds_result(self._folder)
-            save_result(result, self._folder)
+            save_result(result, self._folder, pack=False)  # which would overrun a time limit
             if replaces:
                 with suppress(OSError):  # the page of the earlier result would misreport this one
                     (self._folder / "index.html").unlink()

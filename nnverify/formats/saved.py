@@ -61,18 +61,18 @@ def summary(result: answers.Result) -> dict[str, Any]:
     }
 
 
-def save_result(result: answers.Result, folder: str | PathLike[str]) -> None:
-    """Write `result` into `folder`, in place of any earlier one."""
+def save_result(result: answers.Result, folder: str | PathLike[str], *, pack: bool = True) -> None:
+    """Write `result` into `folder`, in place of any earlier one. Packing takes seconds."""
     with owning(Path(folder)):
-        _write(result, Path(folder) / MANIFEST)
+        _write(result, Path(folder) / MANIFEST, pack)
 
 
-def _write(result: answers.Result, path: Path) -> None:
+def _write(result: answers.Result, path: Path, pack: bool) -> None:
     if holds_result(path.parent):
         _read_manifest(path)  # refuses to write over a file that is not ours to replace
     problem, arrays = store_problem(result.problem)
     size = sum(array.nbytes for bounds in result.bounds for array in bounds.to_arrays().values())
-    is_large = size > packing.LARGE_BYTES
+    is_large = pack and size > packing.LARGE_BYTES
     for index, bounds in enumerate(
         map(packing.shortened, result.bounds) if is_large else result.bounds
     ):

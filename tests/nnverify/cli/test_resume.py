@@ -16,7 +16,7 @@ import pytest
 import nnverify as nv
 from nnverify import api
 from nnverify.checkpoint import Checkpoints
-from nnverify.formats import folder
+from nnverify.formats import folder, packing
 from nnverify.methods.job import Job, Settings
 from nnverify.model.sampling import spread_over
 from tests.support.commands import nnverify
@@ -188,3 +188,16 @@ def test_a_released_run_resumes_under_the_defaults_of_new_settings(stored, chang
 def test_the_theory_is_a_setting_of_the_run(command):
     run = nnverify(*command[:2], "--method", "paper", "--theory", "mass", "--horizon", 0, "--json")
     assert json.loads(run.out)["settings"]["theory"] == "mass"
+
+
+def test_only_the_last_save_of_a_run_takes_the_time_to_pack(command, monkeypatch):
+    def write(file, arrays, write=packing.write_compressed):
+        earlier.append(nv.load_result(command[3]))
+        write(file, arrays)
+
+    earlier = []
+    monkeypatch.setattr("nnverify.report.write_report", lambda result, out: "left out")
+    monkeypatch.setattr(packing, "LARGE_BYTES", 0)
+    monkeypatch.setattr(packing, "write_compressed", write)
+    assert nnverify(*command, "--method", "imc", "--cells", 4).status == 0
+    assert [result.finished for result in earlier] == [False]
