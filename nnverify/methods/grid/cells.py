@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nnverify.clock import in_time
 from nnverify.geometry.polytope import Polytope
 from nnverify.geometry.region import Region
 from nnverify.model.grid import Grid, Mask
@@ -34,7 +35,7 @@ def classify(problem: Problem, grid: Grid, noiseless: Mask) -> CellClasses:
 
     def meeting(parts: Iterable[Polytope]) -> Mask:
         found = np.zeros(grid.shape, dtype=bool)
-        for part in parts:
+        for part in in_time(parts):
             window, mask = grid.overlap(part, noiseless)
             found[window] |= mask
         return found

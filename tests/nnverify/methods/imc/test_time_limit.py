@@ -8,6 +8,7 @@ from nnverify.api import improve
 from nnverify.geometry import partition
 from nnverify.methods.imc import chain, classes, horizons, sizing
 from nnverify.methods.job import Job, Settings
+from nnverify.model.grid import Grid
 from nnverify.model.grid_bounds import GridBounds
 from tests.support.commands import nnverify
 from tests.support.problems import random_walk, scattered_boxes
@@ -38,6 +39,11 @@ def test_the_search_for_a_grid_leaves_time_for_bounds(monkeypatch):
     result, calls = run(problem, monkeypatch, slow, hours=5)
     assert calls == 5
     assert result.upper([[0, 0]], 2) < 1
+
+
+def test_sorting_the_cells_by_many_obstacles_is_cut_short(monkeypatch):
+    problem = random_walk(obstacles=scattered_boxes(15))
+    assert run(problem, monkeypatch, [(Grid, "overlap")], hours=5, cells=4)[1] == 5
 
 
 @pytest.mark.parametrize("method", ["imc", "coupled", "paper"])
