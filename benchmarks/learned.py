@@ -66,16 +66,16 @@ def _region(rng: np.random.Generator, widths: Sequence[int], reads: int) -> Regi
             row[np.isin(np.arange(len(row)), rng.permutation(used)[:reads], invert=True)] = 0
             row *= rng.random(len(row)) < 0.8
     network = Network(weights, [_quarters(rng, width) / 2 for width in widths[1:]])
-    A = _quarters(rng, rng.integers(2), widths[0])
+    A = _quarters(rng, int(rng.integers(2)), widths[0])
     return Region(network, A, np.ones(len(A)), box=np.tile([-1.0, 2.0], (widths[0], 1)))
 
 
 def _rows(rng: np.random.Generator, region: Region) -> Rows:
     """Rows that few sampled points meet, or none."""
-    network, k = region.network, rng.integers(1, 3)
+    network, k = region.network, int(rng.integers(1, 3))
     P = _quarters(rng, k, network.inputs) * (rng.random() < 0.3)
     Q = _quarters(rng, k, network.outputs)
-    points = rng.uniform(*region.box.T, (50, network.inputs))
+    points = rng.uniform(region.box[:, 0], region.box[:, 1], (50, network.inputs))
     values = points @ P.T + network(points) @ Q.T
     # Off the grid of the weights, so that the answer seldom hangs on a tie.
     return Rows(P, Q, np.round(4 * (values.min(axis=0) + rng.normal(size=k))) / 4 + 2.0**-9 * 1.3)

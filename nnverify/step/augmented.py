@@ -7,11 +7,10 @@ from statistics import NormalDist
 import numpy as np
 
 from nnverify.geometry.polytope import Polytope
+from nnverify.step.encoding import rescale, standardise
 from smc_engine.arrays import Array
 
-# Below this share of its terms' magnitudes, a variance has lost too many digits to cancellation.
-_CANCELLATION = 1e-2
-# Covers the relative error of a standard deviation above that share, and of Φ and its inverse.
+# Covers the relative error of a deviation that `rescale` accepts, and of Φ and its inverse.
 _RELATIVE_ERROR = 1e-12
 _REMOTE = 1e300  # An offset beyond this would overflow in the sums that it enters.
 
@@ -24,18 +23,15 @@ class AugmentedSet:
     """
 
     def __init__(self, target: Polytope, covariance: Array) -> None:
-        lengths = np.abs(target.A).max(axis=1)
-        lengths[lengths == 0] = 1.0
-        # By powers of two, which is exact, so that no square overflows or underflows.
-        exponents = -np.frexp(lengths)[1]
-        normals = np.ldexp(target.A, exponents[:, None])
-        deviations = np.sqrt(_variances(normals, covariance))
-        self.noisy = deviations > 0
-        scales = np.where(self.noisy, deviations, 1.0)
-        self.normals: Array = normals / scales[:, None]
-        with np.errstate(over="ignore"):
-            self.offsets: Array = np.ldexp(target.b, exponents) / scales
-        if np.abs(self.offsets).max(initial=0.0) > _REMOTE:  # Either change enlarges the set.
+        count = len(target.b)
+        self.normals: Array = np.empty(target.A.shape)
+        self.offsets: Array = np.empty(count)
+        self.noisy, variances = np.empty(count, np.bool_), np.empty(count)
+        if rescale(target.A, target.b, covariance, self.normals, self.offsets, variances):
+            for i in np.flatnonzero(variances < 0):
+                variances[i] = _exact_variance(self.normals[i], covariance)
+        if standardise(self.normals, self.offsets, variances, self.noisy) > _REMOTE:
+            # Either change enlarges the set.
             kept = self.offsets <= _REMOTE
             self.noisy, self.normals = self.noisy[kept], self.normals[kept]
             self.offsets = np.maximum(self.offsets[kept], -_REMOTE)
@@ -69,13 +65,7 @@ def probability(z: float) -> float:
     return min(1.0, value * (1 + _RELATIVE_ERROR) + 1e-320)
 
 
-def _variances(normals: Array, covariance: Array) -> Array:
-    """a'Σa for each row a, in exact arithmetic where it may be zero."""
-    terms = normals[:, :, None] * covariance * normals[:, None, :]
-    variances: Array = terms.sum(axis=(1, 2))
-    if terms.min(initial=0.0) < 0:
-        for i in np.flatnonzero(variances < _CANCELLATION * np.abs(terms).sum(axis=(1, 2))):
-            a = list(map(Fraction, normals[i]))
-            exact = sum(a[j] * Fraction(s) * a[k] for (j, k), s in np.ndenumerate(covariance))
-            variances[i] = max(float(exact), 0.0)
-    return variances
+def _exact_variance(normal: Array, covariance: Array) -> float:
+    a = list(map(Fraction, normal))
+    exact = sum(a[j] * Fraction(s) * a[k] for (j, k), s in np.ndenumerate(covariance))
+    return max(float(exact), 0.0)

@@ -14,10 +14,11 @@ from nnverify.geometry.partition import Face
 from nnverify.geometry.polytope import Polytope
 from nnverify.model.problem import Problem
 from nnverify.step.augmented import AugmentedSet, probability
+from nnverify.step.encoding import folded, overlap
 from nnverify.step.faces import faces_met
-from smc_engine.arrays import EPSILON, Array
-from smc_engine.certificates import LARGEST
+from smc_engine.arrays import Array
 from smc_engine.errors import InputError
+from smc_engine.oracles.program import affine_rows
 from smc_engine.outcome import Outcome, Status
 from smc_engine.theories.relu.query import decide
 from smc_engine.theories.relu.region import Region, Rows
@@ -53,31 +54,19 @@ class Source:
         conflicts: str = "support",
     ) -> None:
         self._problem, self._conflicts = problem, conflicts
-        box = np.maximum(polytope.bounds, face.region.bounds)
-        np.minimum(polytope.bounds[:, 1], face.region.bounds[:, 1], out=box[:, 1])
-        if np.abs(box).max() > LARGEST and (box[:, 0] <= box[:, 1]).all():
-            axis = np.abs(box).max(axis=1).argmax()
-            raise InputError(f"source: must be bounded, but is not along axis {axis}")
+        A, b, box = _intersection(polytope, face.region)
         self.region = Region(
-            problem.saturated_controller,
-            np.concatenate((polytope.A, face.region.A)),
-            np.concatenate((polytope.b, face.region.b)),
-            oracle,
-            box=box,
-            reading=(face.gain, face.offset),
+            problem.saturated_controller, A, b, oracle, box=box, reading=(face.gain, face.offset)
         )
         self.empty = self.region.empty
-        self._dynamics = np.concatenate((problem.c[:, None], problem.A, problem.B), axis=1)
-        self._rounding = (problem.dimension + 4) * EPSILON
-        self._magnitudes = np.zeros(problem.dimension)
-        if not self.empty:
-            self._magnitudes = np.abs(self._dynamics) @ self.region.magnitudes()
+        self._dynamics = affine_rows(problem.c, problem.A, problem.B)
+        self._sizes = np.zeros(self._dynamics.shape[1]) if self.empty else self.region.magnitudes()
 
     def rows(self, normals: Array, offsets: Array) -> Rows:
         """normals @ m(x) <= offsets as rows on the state and the control, rounded outward."""
-        folded, n = normals @ self._dynamics, self._problem.dimension
-        margin = self._rounding * (np.abs(normals) @ self._magnitudes + np.abs(offsets))
-        return Rows(folded[:, 1 : 1 + n], folded[:, 1 + n :], offsets - folded[:, 0] + margin)
+        normals, offsets = np.array(normals, np.float64, order="C"), np.array(offsets, np.float64)
+        table, n = folded(normals, offsets, self._dynamics, self._sizes), len(self._dynamics)
+        return Rows(table[:, 1 : 1 + n], table[:, 1 + n :], table[:, 0])
 
     def image_box(self) -> Array:
         """(n, 2): a box around the means of the next state."""
@@ -181,3 +170,11 @@ def sources(
     if len(parts) > 1:
         parts.sort(key=lambda part: -part.region.clearance())
     return parts
+
+
+def _intersection(polytope: Polytope, face: Polytope) -> tuple[Array, Array, Array]:
+    """The rows of both, and a box (n, 2) around what they share."""
+    box = np.empty(polytope.bounds.shape)
+    if (axis := overlap(polytope.bounds, face.bounds, box)) >= 0:
+        raise InputError(f"source: must be bounded, but is not along axis {axis}")
+    return np.concatenate((polytope.A, face.A)), np.concatenate((polytope.b, face.b)), box

@@ -9,6 +9,7 @@ from nnverify.geometry.polytope import Polytope
 from nnverify.model.problem import Problem
 from nnverify.step.answer import Answer, first_witness
 from nnverify.step.augmented import AugmentedSet, probability, quantile
+from nnverify.step.encoding import compile_encoding
 from nnverify.step.source import sources
 from smc_engine.conflicts import reduction
 from smc_engine.errors import InputError
@@ -38,7 +39,7 @@ def solve_transition(
     _check_query(problem, source, target, step, oracle, conflicts, theory)
     if not (_is_number(q) and 0 <= q <= 1):
         raise InputError(f"q: expected a probability from 0 to 1, got {q!r}")
-    deadline = start_clock(time_limit, oracle)
+    deadline = _start_clock(time_limit, oracle)
     if theory == "mass":
         from nnverify.step.mass import MassQuery
 
@@ -68,7 +69,7 @@ def transition_bound(
     _check_query(problem, source, target, step, oracle, conflicts, theory)
     if not (_is_number(precision) and 0 < precision < math.inf):
         raise InputError(f"precision: expected a positive number, got {precision!r}")
-    deadline = start_clock(time_limit, oracle)
+    deadline = _start_clock(time_limit, oracle)
     if theory == "mass":
         from nnverify.step.mass import MassQuery
 
@@ -86,6 +87,12 @@ def transition_bound(
         bound = part.bisect(augmented, good_enough, deadline, floor)
         floor, upper = max(floor, bound.lower), max(upper, bound.upper)
     return probability(upper)
+
+
+def _start_clock(time_limit: float | None, oracle: str) -> float:
+    if time_limit is not None:
+        compile_encoding()
+    return start_clock(time_limit, oracle)
 
 
 def _is_number(value: object) -> bool:

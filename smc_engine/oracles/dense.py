@@ -13,7 +13,7 @@ Variable j < d is input j, in [0, 1], measured from the side of the box given by
 import numpy as np
 
 from smc_engine.arrays import Array
-from smc_engine.kernels import inner, kernel
+from smc_engine.kernels import inlined, inner, kernel
 from smc_engine.oracles.program import FAILED, INFEASIBLE, OPTIMAL, Program
 
 _FEASIBLE = 1e-13
@@ -42,7 +42,7 @@ def minimize(program: Program, cost: Array) -> int:
     return outcome
 
 
-@inner
+@inlined
 def _start(program: Program, cost: Array) -> None:
     count, dimension = program.length[0], len(program.point)
     box, cuts, tableau, scales = program.box, program.cuts, program.tableau, program.scales
@@ -66,7 +66,7 @@ def _start(program: Program, cost: Array) -> None:
         program.names[dimension + i] = dimension + i
 
 
-@inner
+@inlined
 def _most_violated(program: Program) -> int:
     """The row to leave the basis, turned so that its value is negative; -1 at the optimum."""
     dimension, tableau = len(program.point), program.tableau
@@ -85,7 +85,7 @@ def _most_violated(program: Program) -> int:
     return row
 
 
-@inner
+@inlined
 def _ratio_test(program: Program, row: int) -> int:
     """The column to enter the basis, or -1 when no column can repair the row.
 
@@ -133,7 +133,7 @@ def _flip_cheapest(program: Program, row: int) -> None:
             _flip(program, j)
 
 
-@inner
+@inlined
 def _flip(program: Program, column: int) -> None:
     """Move a non-basic input to the other side of the box."""
     tableau = program.tableau
@@ -143,7 +143,7 @@ def _flip(program: Program, column: int) -> None:
     program.scales[program.names[column - 1]] *= -1.0
 
 
-@inner
+@inlined
 def _pivot(program: Program, row: int, column: int) -> None:
     dimension, tableau, names = len(program.point), program.tableau, program.names
     inverse = 1.0 / tableau[row, column]
@@ -159,7 +159,7 @@ def _pivot(program: Program, row: int, column: int) -> None:
     names[column - 1], names[dimension + row] = names[dimension + row], names[column - 1]
 
 
-@inner
+@inlined
 def _read_answer(program: Program, row: int) -> None:
     """The point, and the multipliers that the cost row or an infeasible row stands for."""
     count, dimension = program.length[0], len(program.point)

@@ -28,8 +28,8 @@ from smc_engine.theory import Conflict, Hint, Verdict
 _PATIENCE = 48
 _BACKING_OFF = 1.4
 _MOST_ATTACKS = 16  # disjuncts at a time, to keep each check short
-# The opening cannot be interrupted, so it gets about this many multiplications: some milliseconds.
-_OPENING_WORK = 2e7
+# The opening cannot be interrupted, so it gets about this many multiplications: some 30 ms.
+_OPENING_WORK = 2e8
 
 Branch = list[tuple[int, float, float]]  # splits
 

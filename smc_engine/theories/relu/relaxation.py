@@ -11,7 +11,7 @@ import numpy as np
 
 from smc_engine.arrays import EPSILON, Array
 from smc_engine.certificates import TINY
-from smc_engine.kernels import inner, kernel
+from smc_engine.kernels import inlined, kernel
 from smc_engine.theories.relu.node import NEURON, Integers, Node
 
 # What became of a parent's neuron, when it is not the column that it has in the child.
@@ -21,7 +21,7 @@ INACTIVE = -2
 _TIE = 1 + 1e-6
 
 
-@inner
+@inlined
 def _add_multiple(target: Array, weight: float, source: Array, end: int) -> None:
     # Unsigned indices spare the test for negative ones, which would prevent vectorisation.
     for j in range(np.uint64(end)):

@@ -131,7 +131,7 @@ def test_three_sat_agrees_with_a_sat_solver(tmp_path):
 
 
 def test_short_clauses_prune():
-    formulas = (Formula.random(30, seed) for seed in range(20))
+    formulas = (Formula.random(60, seed) for seed in range(20))
     formula = next(formula for formula in formulas if formula.answer() == "unsat")
     support, trivial = (searched(formula, kind) for kind in ("support", "trivial"))
     assert support.status == trivial.status == "unsat"
