@@ -150,7 +150,7 @@ def _decide(
         found = checked(network, case, [low for low, _ in box], deadline)
         if found or exact.is_unrounded(network):
             return Outcome(Status.SAT if found else Status.UNSAT, model=found)
-    point = descend(network, query)
+    point = descend(network, query, deadline)
     if point is not None and (found := confirm(network, case, query, point, oracle, deadline)):
         return Outcome(Status.SAT, model=found)
     outcome = spreading.solve(network, query, oracle, deadline, workers)

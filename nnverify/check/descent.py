@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
 from nnverify.check.relaxation import Query
 from smc_engine.arrays import Array
 from smc_engine.network import Network
+from smc_engine.outcome import watch_clock
 
 Phases = list[NDArray[np.bool_]]  # for each hidden layer, (points, neurons)
 
@@ -15,17 +18,18 @@ _STEPS = 16
 _MOST_STARTS = 128
 _SAMPLES_PER_START = 96
 _CORNER_EVERY = 8  # few enough to leave the inside of the box well covered
-_WORK = 5e8  # multiplications in all: some tens of milliseconds
+_WORK = 5e8  # multiplications in all: some tens of milliseconds. One start may take more
+_MOST_ENTRIES = 2**22  # in the table of alternatives, which is dense
 
 
-def descend(network: Network, query: Query) -> Array | None:
+def descend(network: Network, query: Query, deadline: float = math.inf) -> Array | None:
     """A point that seems to solve the query, reached from the best of some random points."""
     low, high = query.box.T
     height = len(query.b) + max((len(rows.r) for rows in query.alternatives), default=0)
     entries = len(query.alternatives) * height * (1 + network.inputs + network.outputs)
     cost = entries + sum(weight.size for weight in network.weights)
-    starts = int(min(_MOST_STARTS, _WORK / (cost * (2 * _STEPS + _SAMPLES_PER_START))))
-    if starts == 0 or entries == 0:
+    starts = int(np.clip(_WORK / (cost * (2 * _STEPS + _SAMPLES_PER_START)), 1, _MOST_STARTS))
+    if not 0 < entries <= _MOST_ENTRIES:
         return None
     table = _table(query, network.outputs)
     # Some samples land on the faces and corners of the box, where extremes tend to lie.
@@ -36,6 +40,7 @@ def descend(network: Network, query: Query) -> Array | None:
     with np.errstate(all="ignore"):
         points = points[np.argsort(_excess(network, table, points)[0])[:starts]]
         for stride in np.geomspace(0.1, 0.002, _STEPS):
+            watch_clock(deadline)
             excess, rows, active = _excess(network, table, points)
             if excess.min() <= least:
                 best, least = points[excess.argmin()], excess.min()

@@ -17,7 +17,7 @@ from nnverify.model.sensors import Lidar, LinearSensor, Sensor
 from nnverify.model.validation import within
 from smc_engine.errors import InputError
 from smc_engine.outcome import OutOfTime
-from smc_engine.text import read_text
+from smc_engine.text import read_text, unpacked_name
 
 FORMAT = 1
 MAX_FILE_BYTES = 4 * 2**20
@@ -142,8 +142,9 @@ def _network_file(controller: Table, folder: Path) -> Path:
 
 def _checksums(problem_file: Path, network_file: Path) -> dict[str, str]:
     """The SHA-256 of both files, and of those that by convention complete the network's."""
-    files = [problem_file, network_file, network_file.with_name(network_file.name + ".data")]
-    if network_file.suffix.lower() in (".h5", ".hdf5"):
+    unpacked = unpacked_name(network_file)
+    files = [problem_file, network_file, unpacked.with_name(unpacked.name + ".data")]
+    if unpacked.suffix.lower() in (".h5", ".hdf5"):
         from nnverify.formats.networks.keras_file import architecture_file  # it imports h5py
 
         files.append(architecture_file(network_file))

@@ -186,6 +186,13 @@ def test_descent_reaches_a_corner_that_sampling_misses():
     assert descend(network, at_least(121.0)) is None
 
 
+def test_descent_is_tried_however_large_the_network(monkeypatch):
+    monkeypatch.setattr("nnverify.check.descent._WORK", 0)
+    rows = Rows(np.zeros((1, 1)), -np.ones((1, 1)), np.array([-0.5]))
+    query = Query(np.array([[-1.0, 1.0]]), np.zeros((0, 1)), np.zeros(0), (rows,))
+    assert descend(Network(*RELU), query) >= 0.5
+
+
 def test_a_spent_time_limit_gives_unknown(check):
     answer = check(RELU, "(<= -1 X_0 1)", "(> Y_0 0.5)", time_limit=0)
     assert (answer.status, answer.reason) == ("unknown", "the time limit ran out")

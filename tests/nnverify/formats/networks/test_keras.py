@@ -128,7 +128,7 @@ def test_weights_need_their_json(tmp_path):
     np.testing.assert_allclose(load_network(path)(X), TWO_LAYERS)
 
 
-@pytest.mark.parametrize("name", ["m.h5", "m.weights.h5"])
+@pytest.mark.parametrize("name", ["m.h5", "m.weights.h5", "m.h5.gz"])
 def test_a_problem_has_the_checksum_of_that_json(tmp_path, name):
     save_h5(tmp_path / name, None, {"a": FIRST}, whole=False)
     (tmp_path / "m.json").write_text(json.dumps(sequential(dense("a"))))
