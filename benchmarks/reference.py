@@ -11,8 +11,8 @@ from scipy.stats import binom
 from benchmarks.harness import WrongAnswer
 from nnverify.model.problem import Problem
 from nnverify.model.result import Result
-from nnverify.model.sampling import safe_sample
 from nnverify.model.simulation import simulate
+from nnverify.model.working import safe_sample
 from smc_engine.arrays import Array
 
 _ALL_BUT_IMPOSSIBLE = 1e-7

@@ -7,7 +7,7 @@ import numpy as np
 import nnverify as nv
 from benchmarks.harness import CASES
 from benchmarks.training import readings_at, train
-from nnverify.model.sampling import safe_sample
+from nnverify.model.working import safe_sample
 
 _EXAMPLES = 8_000
 _STEPS = 1_500

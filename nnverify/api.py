@@ -9,6 +9,7 @@ from typing import Any
 from nnverify.clock import paced
 from nnverify.formats.saved import Result
 from nnverify.methods.job import DEFAULT_MEMORY, Job, Settings
+from nnverify.model.features import require_plain, require_snn_smc
 from nnverify.model.problem import Problem
 from nnverify.parallel import Workers
 from smc_engine.arrays import checked_array, checked_count
@@ -18,13 +19,18 @@ from smc_engine.outcome import OutOfTime
 METHODS = ("coupled", "paper", "imc")
 ORACLES = ("dense", "ecos")
 THEORIES = ("facets", "mass")
+_PURPOSES = {
+    "paper": "the paper's method",
+    "imc": "an interval Markov chain",
+    "coupled": "the grid",
+}
 
 
 def verify(
     problem: Problem,
     method: str = "coupled",
     *,
-    horizon: int | None = None,
+    horizon: float | None = None,
     tolerance: float | None = None,
     time_limit: float | None = None,
     memory_limit: float | None = None,
@@ -88,7 +94,7 @@ def checked_settings(
     problem: Problem,
     *,
     method: str = "coupled",
-    horizon: int | None = None,
+    horizon: float | None = None,
     tolerance: float | None = None,
     time_limit: float | None = None,
     memory_limit: float | None = None,
@@ -107,9 +113,12 @@ def checked_settings(
     ):
         if value not in choices:
             raise InputError(f"{field}: expected one of {', '.join(choices)}; got {value!r}")
-    memory = _checked_amount(memory_limit, "memory_limit")
+    memory, steps = _checked_amount(memory_limit, "memory_limit"), problem.checked_horizon(horizon)
+    if method in _PURPOSES:
+        require_snn_smc(problem, _PURPOSES[method])
+        require_plain(problem, steps, _PURPOSES[method])
     return Settings(
-        horizon=problem.checked_horizon(horizon),
+        horizon=steps,
         method=method,
         tolerance=_checked_amount(tolerance, "tolerance"),
         time_limit=_checked_amount(time_limit, "time_limit"),

@@ -13,8 +13,8 @@ from benchmarks.reference import Reference, check_counts
 from nnverify.api import checked_settings, improve
 from nnverify.methods.job import Job
 from nnverify.model.cell_bounds import CellBounds
-from nnverify.model.sampling import safe_sample
 from nnverify.model.simulation import Simulation, failures_by_step
+from nnverify.model.working import safe_sample
 from nnverify.parallel import Workers
 from nnverify.report import plot_bounds
 from nnverify.report.style import BLUE, GREEN, GREY, INK, ORANGE, SKY, VERMILION
@@ -107,7 +107,7 @@ def _one_cell(results: Results) -> dict[str, Array]:
     problem, (bounds,) = results[PLAIN].problem, results[PLAIN].bounds
     assert isinstance(bounds, CellBounds)
     states = safe_sample(problem)
-    middle = (problem.initial or problem.domain).bounds.mean(axis=1)
+    middle = (*problem.initial_sets, problem.domain)[0].bounds.mean(axis=1)
     running = states[~problem.is_goal(states)]
     anchor = running[np.linalg.norm(running - middle, axis=1).argmin()]
     cell = next(c for i in range(len(bounds.cells)) if (c := bounds.cells[i]).contains(anchor)[0])

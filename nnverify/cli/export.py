@@ -23,7 +23,7 @@ def export(
     from nnverify.methods.imc.export import export_chain
 
     problem = load_problem(problem_file)
-    problem = replace(problem, horizon=problem.checked_horizon(horizon))
+    problem = replace(problem, horizon=problem.checked_horizon(options.parse_horizon(horizon)))
     with announcing_compilation(), showing_progress() as progress:
         written = export_chain(problem, cells, drn, options.means(workers, scheduler), progress)
     print(f"Chain: {written.chain}\nCells: {written.cell_map}")

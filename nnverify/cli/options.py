@@ -1,6 +1,7 @@
 """Arguments that several commands share, and the notation for states and shapes."""
 
 import json
+import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -12,7 +13,9 @@ if TYPE_CHECKING:
     from nnverify.geometry.polytope import Polytope
 
 ProblemFile = Annotated[Path, Argument(metavar="PROBLEM", help="A problem file, TOML or JSON.")]
-Horizon = Annotated[int | None, Option(metavar="K", help="Steps, in place of the file's horizon.")]
+Horizon = Annotated[
+    str | None, Option(metavar="K", help="Steps, or inf, in place of the file's horizon.")
+]
 TimeLimit = Annotated[float | None, Option(metavar="S", help="Stop after so many seconds.")]
 Oracle = Annotated[str, Option(metavar="dense|ecos", help="The solver of the convex checks.")]
 AsJson = Annotated[bool, Option("--json", help="Print the answer as JSON.")]
@@ -31,6 +34,13 @@ def means(count: int | None, scheduler: str | None) -> int | str | None:
     if count is not None and scheduler is not None:
         raise InputError("--workers: give either --workers or --scheduler, not both")
     return count if scheduler is None else scheduler
+
+
+def parse_horizon(text: str | None) -> float | None:
+    try:
+        return None if text is None else math.inf if text.strip().lower() == "inf" else int(text)
+    except ValueError:
+        raise InputError(f"--horizon: expected a whole number or inf; got {text!r}") from None
 
 
 def parse_state(text: str) -> list[float]:

@@ -28,27 +28,36 @@ def simulate(
 
     from nnverify.formats.problem_file import load_problem
     from nnverify.model import wording
-    from nnverify.model.simulation import CONFIDENCE, Simulation, failures_by_step
+    from nnverify.model.simulation import CONFIDENCE, simulate_by_step
 
     problem = load_problem(problem_file)
     start = _amid_initial_set(problem) if state is None else options.parse_state(state)
+    steps = problem.checked_horizon(options.parse_horizon(horizon))
     with showing_progress() as progress:
-        failures = failures_by_step(
-            problem, start, runs, seed, horizon, lambda done: progress("Simulating", done, runs)
+        simulation, failures = simulate_by_step(
+            problem, start, runs, seed, steps, lambda done: progress("Simulating", done, runs)
         )
-    simulation, steps = Simulation(runs, int(failures[-1])), len(failures) - 1
+    length, cut_off = len(failures) - 1, len(failures) - 1 != steps
     low, high = simulation.interval
     if as_json:
         counts = {"runs": runs, "failures": simulation.failures}
         estimate = {"probability": simulation.probability, "interval": [low, high]}
-        print(json.dumps({"format": 1, "state": start, "horizon": steps, **counts, **estimate}))
+        if cut_off:
+            counts |= {"cut_off": length, "unfinished": simulation.unfinished}
+        asked = {"state": start, "horizon": "inf" if cut_off else steps}
+        print(json.dumps({"format": 1, **asked, **counts, **estimate}))
         return
     print(
         f"From {wording.state_text(np.array(start))}, {simulation.failures} of {runs} runs failed "
-        f"within {wording.steps_text(steps)}.\n"
+        f"within {wording.steps_text(length)}.\n"
         f"Estimated probability {simulation.probability:.3g}; {CONFIDENCE:.0%} confidence interval "
         f"[{wording.lower_text(low)}, {wording.upper_text(high)}]."
     )
+    if cut_off:
+        counted = "as failures" if problem.kind == "reach-avoid" else "as safe"
+        print(
+            f"Cut off there, {simulation.unfinished} runs were still going. They count {counted}."
+        )
 
 
 def _amid_initial_set(problem: "Problem") -> list[float]:

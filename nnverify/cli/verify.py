@@ -66,7 +66,7 @@ def verify(
     settings = checked_settings(
         problem,
         method=method,
-        horizon=horizon,
+        horizon=options.parse_horizon(horizon),
         tolerance=tolerance,
         time_limit=time_limit,
         memory_limit=memory_limit,

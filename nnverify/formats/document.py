@@ -10,10 +10,12 @@ from collections.abc import Sequence
 from itertools import accumulate
 from typing import Any
 
-from nnverify.formats.messages import suggestion
+from nnverify.suggestions import suggestion
 from smc_engine.errors import InputError
 
 MAX_NESTING = 32
+
+_INFINITIES = ("inf", "-inf")  # as JSON must spell them
 
 _QUOTED = r'"(?!"")(?:[^"\\\n]|\\.)*+"?'
 _LONG = r'"{3}(?:[^"\\]|\\[\s\S]|"{1,2}+(?!"))*+"{0,5}' r"|'{3}(?:[^']|'{1,2}+(?!'))*+'{0,5}"
@@ -146,13 +148,21 @@ class Table:
             item = pending.pop()
             if isinstance(item, list):
                 pending.extend(item)
+            elif item in _INFINITIES and item is not given:
+                continue
             elif isinstance(item, bool) or not isinstance(item, int | float):
                 raise self.error(key, f"expected a number, got {_describe(item)}")
-        return given
+        return _with_infinities(given)
 
     def integers(self, key: str, required: bool = False) -> Any:
         """As `numbers`, with 9.0 read as 9, since some writers know only floats."""
         return _whole(self.numbers(key, required))
+
+
+def _with_infinities(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_with_infinities(item) for item in value]
+    return float(value) if isinstance(value, str) else value
 
 
 def _whole(value: Any) -> Any:

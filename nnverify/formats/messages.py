@@ -1,7 +1,6 @@
-"""Puts the place of a fault, and a likely correction, into error messages."""
+"""Puts the place of a fault into error messages."""
 
-import difflib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 from smc_engine.errors import InputError
@@ -33,12 +32,3 @@ def parsing(what: str) -> Iterator[None]:
     except Exception as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else str(error)
         raise InputError(f"not a valid {what} ({cause or type(error).__name__})") from error
-
-
-def suggestion(word: str, choices: Iterable[str]) -> str:
-    """The choice that `word` may be a misspelling of, or else all of them."""
-    by_lower_case = {choice.lower(): choice for choice in choices}
-    close = difflib.get_close_matches(word.lower(), by_lower_case, n=1, cutoff=0.6)
-    if close:
-        return f"did you mean {by_lower_case[close[0]]!r}?"
-    return f"the choices are {', '.join(by_lower_case.values())}"

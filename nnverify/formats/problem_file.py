@@ -8,13 +8,15 @@ from contextlib import suppress
 from pathlib import Path, PureWindowsPath
 
 from nnverify.formats.document import Table, parse_document
-from nnverify.formats.messages import located, suggestion
+from nnverify.formats.messages import located
 from nnverify.formats.networks import load_network
 from nnverify.geometry.shape import Shape
+from nnverify.model.laws import KEYS as LAW_KEYS
 from nnverify.model.noise import Noise
 from nnverify.model.problem import KINDS, Problem
 from nnverify.model.sensors import Lidar, LinearSensor, Sensor
 from nnverify.model.validation import within
+from nnverify.suggestions import suggestion
 from smc_engine.errors import InputError
 from smc_engine.outcome import OutOfTime
 from smc_engine.text import read_text, unpacked_name
@@ -23,8 +25,9 @@ FORMAT = 1
 MAX_FILE_BYTES = 4 * 2**20
 
 _TABLES = ("dynamics", "noise", "controller", "sensor", "domain", "obstacle", "goal", "initial")
+_PLANT_KEYS = ("A", "B", "c", "next", "derivative", "period", "substeps", "integrator")
 _NOISE_KEYS = ("variance", "std", "covariance")
-_SHAPE_KEYS = ("box", "polygon", "A", "b", "axes")
+_SHAPE_KEYS = ("box", "polygon", "A", "b", "where", "axes", "steps")
 _SENSOR_KEYS = {"linear": ("C", "offset"), "lidar": ("rays", "angles_deg", "axes")}
 
 
@@ -39,7 +42,9 @@ def load_problem(path: str | os.PathLike[str]) -> Problem:
     with located(file):
         content = parse_document(read_text(file, MAX_FILE_BYTES), file.suffix)
         _check_format(content)
-        problem = _problem(Table(content, "", ("format", "name", *_TABLES, "property")), file)
+        problem = _problem(
+            Table(content, "", ("format", "name", *_TABLES, "let", "random", "property")), file
+        )
         with suppress(OutOfTime):  # a command's time limit; the run then stops at once
             _ = problem.faces  # laid now, so that a map which cannot be partitioned names its file
         return problem
@@ -53,21 +58,30 @@ def _check_format(content: object) -> None:
 
 
 def _problem(top: Table, file: Path) -> Problem:
-    dynamics = top.table("dynamics", ("A", "B", "c"))
-    controller = top.table("controller", ("file", "output", "limits"))
+    dynamics = top.table("dynamics", (*_PLANT_KEYS, "states", "controls"))
+    controller = top.table("controller", ("file", "output", "limits", "actions"))
     claim = top.table("property", ("kind", "horizon", "threshold"))
+    sensor, reads = _sensor(top)
+    lone = "initial" in top and not isinstance(top.value("initial"), list)
+    starts = [top.table("initial", _SHAPE_KEYS)] if lone else top.tables("initial", _SHAPE_KEYS)
+    unbounded = claim.value("horizon") == "inf"
     arguments = {
-        "A": dynamics.numbers("A", required=True),
-        "B": dynamics.numbers("B", required=True),
-        "c": dynamics.numbers("c"),
+        **{key: dynamics.numbers(key) for key in ("A", "B", "c", "period")},
+        **{key: dynamics.value(key) for key in ("states", "controls", "next", "derivative")},
+        "substeps": dynamics.integers("substeps"),
+        "integrator": dynamics.text("integrator"),
+        "let": top.value("let"),
+        "random": _random(top),
         "noise": _noise(top),
+        "actions": controller.numbers("actions"),
         "limits": controller.numbers("limits"),
-        "sensor": _sensor(top),
-        "domain": _shape(top.table("domain", _SHAPE_KEYS)),
+        "sensor": sensor,
+        "reads": reads,
+        "domain": _shape(top.table("domain", _SHAPE_KEYS)) if "domain" in top else None,
         "obstacles": [_shape(table) for table in top.tables("obstacle", _SHAPE_KEYS)],
         "goals": [_shape(table) for table in top.tables("goal", _SHAPE_KEYS)],
-        "initial": _shape(top.table("initial", _SHAPE_KEYS)) if "initial" in top else None,
-        "horizon": claim.integers("horizon", required=True),
+        "initial": [_shape(table) for table in starts],
+        "horizon": "inf" if unbounded else claim.integers("horizon", required=True),
         "threshold": claim.numbers("threshold", required=True),
         "kind": _kind(claim, KINDS) if "kind" in claim else "safety",
         "name": top.text("name") or file.stem,
@@ -85,7 +99,15 @@ def _kind(table: Table, kinds: tuple[str, ...]) -> str:
     return kind.lower()
 
 
-def _noise(top: Table) -> Noise | list[Noise]:
+def _random(top: Table) -> object:
+    given = top.value("random")
+    if not isinstance(given, dict):
+        return given
+    tables = {name: Table(law, f"random.{name[:60]}", LAW_KEYS) for name, law in given.items()}
+    return {name: {key: law.numbers(key) for key in LAW_KEYS} for name, law in tables.items()}
+
+
+def _noise(top: Table) -> Noise | list[Noise] | None:
     def one(table: Table) -> Noise:
         given = {key: table.numbers(key) for key in _NOISE_KEYS}
         with within(table.place):
@@ -93,13 +115,19 @@ def _noise(top: Table) -> Noise | list[Noise]:
 
     if isinstance(top.value("noise"), list):
         return [one(table) for table in top.tables("noise", _NOISE_KEYS)]
-    return one(top.table("noise", _NOISE_KEYS))
+    return one(top.table("noise", _NOISE_KEYS)) if "noise" in top else None
 
 
-def _sensor(top: Table) -> Sensor:
+def _sensor(top: Table) -> tuple[Sensor, object]:
+    """Return the sensor, or else the formulas that it reads."""
     if "sensor" not in top:
-        return None
-    table = top.table("sensor", ("kind", *_SENSOR_KEYS["linear"], *_SENSOR_KEYS["lidar"]))
+        return None, None
+    others = ("kind", *_SENSOR_KEYS["linear"], *_SENSOR_KEYS["lidar"])
+    table = top.table("sensor", (*others, "reads"))
+    if "reads" in table:
+        for key in filter(table.__contains__, others):
+            raise table.error(key, "cannot stand beside reads, which says all that is read")
+        return None, table.value("reads")
     kind = _kind(table, tuple(_SENSOR_KEYS))
     for other, keys in _SENSOR_KEYS.items():
         for key in keys:
@@ -109,17 +137,30 @@ def _sensor(top: Table) -> Sensor:
     rays, angles, axes = table.integers("rays"), table.numbers("angles_deg"), table.integers("axes")
     with within("sensor"):
         if kind == "linear":
-            return LinearSensor(gain, offset)
-        return Lidar(rays=rays, angles_deg=angles, axes=axes)
+            return LinearSensor(gain, offset), None
+        return Lidar(rays=rays, angles_deg=angles, axes=axes), None
 
 
 def _shape(table: Table) -> Shape:
+    by_formulas = "where" in table and not any(key in table for key in _SHAPE_KEYS[:4])
+    if by_formulas and "axes" in table:
+        raise table.error("axes", "is not needed, as where names the states")
+    shape, steps = Shape() if by_formulas else _polytope(table), table.integers("steps")
+    with within(table.place):
+        if "where" in table:
+            shape = Shape.where(table.value("where"), shape)
+        if steps is not None and not (isinstance(steps, list) and len(steps) == 2):
+            raise InputError("steps: expected [first, last], such as [10, 20]")
+        return shape if steps is None else shape.during(*steps)
+
+
+def _polytope(table: Table) -> Shape:
     box, polygon, axes = table.numbers("box"), table.numbers("polygon"), table.integers("axes")
     by_rows = "A" in table or "b" in table
     if by_rows == (box is not None or polygon is not None):
-        given = [key for key in _SHAPE_KEYS[:-1] if key in table]
+        given = [key for key in _SHAPE_KEYS[:4] if key in table]
         raise InputError(
-            f"{table.place}: give one of box, polygon, and A with b; "
+            f"{table.place}: give one of box, polygon, and A with b, or where; "
             f"got {', '.join(given) or 'none'}"
         )
     normals, offsets = table.numbers("A", required=by_rows), table.numbers("b", required=by_rows)

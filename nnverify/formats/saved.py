@@ -5,6 +5,7 @@ the writer is stopped, the folder holds the earlier result or the new one, whole
 """
 
 import json
+import math
 import re
 import uuid
 import zipfile
@@ -19,7 +20,12 @@ import numpy as np
 from nnverify.formats import packing
 from nnverify.formats.atomic import atomic_writer, write_atomically
 from nnverify.formats.folder import owning
-from nnverify.formats.stored_problem import restore_problem, store_problem
+from nnverify.formats.stored_problem import (
+    fits_first_format,
+    restore_problem,
+    store_problem,
+    stored_number,
+)
 from nnverify.model import result as answers
 from nnverify.model.bounds import Bounds
 from nnverify.model.cell_bounds import CellBounds
@@ -28,7 +34,8 @@ from smc_engine.errors import InputError
 from smc_engine.text import read_text
 
 MANIFEST = "result.json"
-FORMAT = 1
+FORMAT = 2  # a result that format 1 can hold is still written in that
+SUMMARY_FORMAT = 1
 
 _MARK = "nnverify result"
 _ARRAYS = re.compile(r"arrays-[0-9a-f]{12}\.npz")
@@ -48,7 +55,7 @@ def summary(result: answers.Result) -> dict[str, Any]:
     """Return the answers as JSON: what `--json` prints, and what `result.json` opens with."""
     initial, worst = result.initial_bounds(), result.worst_state
     return {
-        "format": FORMAT,
+        "format": SUMMARY_FORMAT,
         "name": result.problem.name,
         "kind": result.problem.kind,
         "threshold": result.problem.threshold,
@@ -56,8 +63,8 @@ def summary(result: answers.Result) -> dict[str, Any]:
         "initial": initial and initial._asdict(),
         "worst_state": None if worst is None else worst.tolist(),
         "shares": result.shares._asdict(),
-        **{field: getattr(result, field) for field in _PLAIN_FIELDS},
-        "settings": result.settings,
+        **{field: stored_number(getattr(result, field)) for field in _PLAIN_FIELDS},
+        "settings": {key: stored_number(value) for key, value in result.settings.items()},
     }
 
 
@@ -81,6 +88,7 @@ def _write(result: answers.Result, path: Path, pack: bool) -> None:
     manifest = {
         "type": _MARK,
         **summary(result),
+        "format": _format_for(result),
         "arrays": name,
         "bounds": [bounds.kind for bounds in result.bounds],
         "problem": problem,
@@ -99,6 +107,11 @@ def _write(result: answers.Result, path: Path, pack: bool) -> None:
             (path.parent / name).unlink()
         raise
     _tidy(path.parent, keep=name)
+
+
+def _format_for(result: answers.Result) -> int:
+    plain = fits_first_format(result.problem) and math.isfinite(result.horizon)
+    return max([1 if plain else FORMAT, *(bounds.format for bounds in result.bounds)])
 
 
 def holds_result(folder: Path) -> bool:
@@ -123,6 +136,8 @@ def load_result(folder: str | PathLike[str]) -> Result:
 def _restored(path: Path, manifest: dict[str, Any]) -> Result:
     try:
         arrays = _read_arrays(path.parent, manifest["arrays"])
+        if manifest["horizon"] == "inf":
+            manifest["horizon"] = manifest["settings"]["horizon"] = math.inf
         return Result(
             restore_problem(manifest["problem"], arrays),
             bounds=tuple(
@@ -144,10 +159,10 @@ def _read_manifest(path: Path) -> dict[str, Any]:
         manifest = None
     if not isinstance(manifest, dict) or manifest.get("type") != _MARK:
         raise InputError(f"{path}: is damaged, or is not a saved result; it was left as it is")
-    if manifest.get("format") != FORMAT:
+    if manifest.get("format") not in range(1, FORMAT + 1):
         raise InputError(
-            f"{path}: format: is {manifest.get('format')!r}, but this release reads format "
-            f"{FORMAT}; upgrade nnverify"
+            f"{path}: format: is {manifest.get('format')!r}, but this release reads formats "
+            f"up to {FORMAT}; upgrade nnverify"
         )
     return manifest
 

@@ -2,7 +2,8 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,29 +11,38 @@ import numpy as np
 from nnverify.geometry.region import Region
 from nnverify.geometry.shape import Shape
 from nnverify.model.noise import Noise
-from nnverify.model.problem import Problem
+from nnverify.model.problem import Problem, checked_steps
 from nnverify.model.sensors import Lidar, LinearSensor, Sensor
 from smc_engine.arrays import Array
 from smc_engine.network import Network
 
 Table = dict[str, Any]
 
+_PLANT = ("states", "controls", "next", "derivative", "period", "substeps", "integrator")
+_OPTIONAL = ("let", "random", "reads", "actions")
+
 
 def store_problem(problem: Problem) -> tuple[Table, dict[str, Array]]:
     """Return the problem as JSON, and its controller as named arrays."""
-    network, noise = problem.controller, problem.noise
+    network, noise, initial = problem.controller, problem.noise, problem.initial
+    dynamics = {key: _stored(getattr(problem, key)) for key in ("A", "B", "c", *_PLANT)}
+    controller: Table = {"layers": len(network.weights), "limits": _stored_ends(problem.limits)}
+    if network.head or any(name != "relu" for names in network.activations for name in names):
+        layers = [names[0] if len(set(names)) == 1 else names for names in network.activations]
+        controller |= {"activations": layers, "head": network.head}
     tables = {
         "name": problem.name,
         "sources": problem.sources,
-        "dynamics": {"A": problem.A.tolist(), "B": problem.B.tolist(), "c": problem.c.tolist()},
-        "noise": _noise_table(noise) if isinstance(noise, Noise) else [*map(_noise_table, noise)],
-        "controller": {"layers": len(network.weights), "limits": _stored_ends(problem.limits)},
+        "dynamics": {key: value for key, value in dynamics.items() if value is not None},
+        "noise": _each(_noise_table, noise),
+        "controller": controller,
         "sensor": _sensor_table(problem.sensor),
         "domain": _shape_table(problem.domain),
         "obstacle": [*map(_shape_table, problem.obstacles)],
         "goal": [*map(_shape_table, problem.goals)],
-        "initial": problem.initial and _shape_table(problem.initial),
-        "property": {key: getattr(problem, key) for key in ("kind", "horizon", "threshold")},
+        "initial": _each(_shape_table, initial),
+        "property": {k: _stored(getattr(problem, k)) for k in ("kind", "horizon", "threshold")},
+        **{key: value for key in _OPTIONAL if (value := _stored(getattr(problem, key)))},
     }
     arrays = {f"controller.weights.{i}": weight for i, weight in enumerate(network.weights)}
     arrays |= {f"controller.biases.{i}": bias for i, bias in enumerate(network.biases)}
@@ -41,24 +51,59 @@ def store_problem(problem: Problem) -> tuple[Table, dict[str, Array]]:
 
 def restore_problem(tables: Table, arrays: Mapping[str, Array]) -> Problem:
     """Undo `store_problem`."""
-    layers, noise = range(tables["controller"]["layers"]), tables["noise"]
+    controller = tables["controller"]
     return Problem(
         **tables["dynamics"],
-        noise=[Noise(**step) for step in noise] if isinstance(noise, list) else Noise(**noise),
+        **{key: tables[key] for key in _OPTIONAL if key in tables},
+        noise=_each(lambda table: Noise(**table), tables["noise"]),
         controller=Network(
-            [arrays[f"controller.weights.{layer}"] for layer in layers],
-            [arrays[f"controller.biases.{layer}"] for layer in layers],
+            [arrays[f"controller.weights.{layer}"] for layer in range(controller["layers"])],
+            [arrays[f"controller.biases.{layer}"] for layer in range(controller["layers"])],
+            controller.get("activations"),
+            controller.get("head"),
         ),
-        limits=_restored_ends(tables["controller"]["limits"]),
+        limits=_restored_ends(controller["limits"]),
         sensor=_sensor(tables["sensor"]),
         domain=_shape(tables["domain"]),
         obstacles=[*map(_shape, tables["obstacle"])],
         goals=[*map(_shape, tables["goal"])],
-        initial=tables["initial"] and _shape(tables["initial"]),
+        initial=_each(_shape, tables["initial"]),
         **tables["property"],
         name=tables["name"],
         sources=tables["sources"],
     )
+
+
+def fits_first_format(problem: Problem) -> bool:
+    """Say whether a reader of format 1 takes the stored problem for what it is."""
+    tables = store_problem(problem)[0]
+    regions = (problem.domain, *problem.obstacles, *problem.goals, *problem.initial_sets)
+    return not (
+        tables.keys() & _OPTIONAL
+        or tables["dynamics"].keys() & _PLANT
+        or "head" in tables["controller"]
+        or problem.noise is None
+        or problem.horizon == math.inf
+        or isinstance(problem.initial, tuple)
+        or np.isinf(problem.domain.bounds).any()
+        or any(region.steps or region.shape.inequalities for region in regions)
+    )
+
+
+def _each(function: Callable[[Any], Any], given: Any) -> Any:
+    """Apply `function` to what may be absent, one thing, or several."""
+    if isinstance(given, list | tuple):
+        return [*map(function, given)]
+    return None if given is None else function(given)
+
+
+def _stored(value: Any) -> Any:
+    return value.tolist() if isinstance(value, np.ndarray) else stored_number(value)
+
+
+def stored_number(value: Any) -> Any:
+    """JSON has no infinity, so it is the text "inf" or "-inf"."""
+    return str(value) if isinstance(value, float) and math.isinf(value) else value
 
 
 def fingerprint(problem: Problem) -> str:
@@ -72,10 +117,7 @@ def fingerprint(problem: Problem) -> str:
 
 
 def _stored_ends(intervals: Array | None) -> list[list[float | str]] | None:
-    """JSON has no infinity, so an open end is the text "inf" or "-inf"."""
-    if intervals is None:
-        return None
-    return [[end if np.isfinite(end) else str(end) for end in pair] for pair in intervals.tolist()]
+    return None if intervals is None else [[*map(stored_number, p)] for p in intervals.tolist()]
 
 
 def _restored_ends(intervals: list[list[float | str]] | None) -> list[list[float]] | None:
@@ -109,10 +151,19 @@ def _shape_table(region: Region) -> Table:
         table["polygon"] = shape.ring.tolist()
     if shape.rows is not None:
         table |= {"A": shape.rows.A.tolist(), "b": shape.rows.b.tolist()}
+    table |= {"where": shape.inequalities or None, "steps": _each(stored_number, shape.steps)}
     return {key: value for key, value in table.items() if value is not None}
 
 
 def _shape(table: Table) -> Shape:
+    shape = _polytope(table) if table.keys() & {"box", "polygon", "A"} else Shape()
+    if "where" in table:
+        shape = Shape.where(table["where"], shape)
+    first, last = table.get("steps", (None, None))
+    return shape if first is None else shape.during(first, checked_steps(last, "steps"))
+
+
+def _polytope(table: Table) -> Shape:
     box, axes = _restored_ends(table.get("box")), table.get("axes")
     if "polygon" in table:
         return Shape.polygon(table["polygon"], axes, box)

@@ -6,12 +6,15 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nnverify.geometry import planar
+from nnverify.geometry import curved, planar
 from nnverify.geometry.exact import Row, flipped
 from nnverify.geometry.polytope import Polytope, exact_rows, with_bounds
 from nnverify.geometry.shape import Shape
 from smc_engine.arrays import Array, checked_rows
 from smc_engine.errors import InputError
+
+_ROUNDING = 1e-13  # of a row and of its use, as a share of the sizes of its terms
+_EMPTY = "A: no state satisfies A x <= b"
 
 
 class Region:
@@ -20,16 +23,34 @@ class Region:
     The union of `parts` is the set, and that of `complement` the closure of its outside. Their
     rows are exact, but for those from a polygon's slanted edges, which are rounded to nearest.
     `exact_parts` and `exact_complement` hold the same parts unrounded.
+
+    Inequalities that are not linear cut the set further, to where all outputs of the graph `curved`
+    are at most 0. Then `parts` only cover it, and `complement` is only some of its outside.
     """
 
-    def __init__(self, shape: Shape, dimension: int) -> None:
-        self.shape = shape
+    def __init__(self, shape: Shape, dimension: int, names: curved.Names | None = None) -> None:
+        self.shape, self.steps = shape, shape.steps
         self.dimension = dimension
         axes = _placed_axes(shape, dimension)
         self.polygon_axes = () if shape.ring is None else axes[:2]
         self.halfspaces = _placed_halfspaces(shape, axes[len(self.polygon_axes) :], dimension)
+        self.curved = None
+        if shape.inequalities:
+            unnamed = curved.Names([f"x{axis}" for axis in range(dimension)], {})
+            rows, self.curved = curved.lower_inequalities(shape.inequalities, names or unnamed)
+            self.halfspaces = _cut(self.halfspaces, rows[:, :-1], rows[:, -1])
         if (self.halfspaces.bounds[:, 0] > self.halfspaces.bounds[:, 1]).any():
-            raise InputError("A: no state satisfies A x <= b, so the shape is empty")
+            cause = "where: no state satisfies it" if shape.inequalities else _EMPTY
+            raise InputError(f"{cause}, so the shape is empty")
+
+    def box_in(self) -> None:
+        """Cut the half-spaces down to a box around the curved part. Call it before any other."""
+        if self.curved is not None:
+            box = Polytope.box(curved.bounding_box(self.curved, self._bounds_with(self.shape.ring)))
+            self.halfspaces = _cut(self.halfspaces, box.A, box.b)
+
+    def counts_at(self, step: float) -> bool:
+        return self.steps is None or self.steps[0] <= step <= self.steps[1]
 
     @cached_property
     def bounds(self) -> Array:
@@ -38,10 +59,16 @@ class Region:
 
     @property
     def constrained_axes(self) -> set[int]:
-        return {*self.polygon_axes, *np.flatnonzero(self.halfspaces.A.any(axis=0)).tolist()}
+        used = self.halfspaces.A.any(axis=0)
+        if self.curved is not None:
+            used |= self.curved.structure.bent | self.curved.structure.gains.any(axis=0)
+        return {*self.polygon_axes, *np.flatnonzero(used).tolist()}
 
     def contains(self, states: ArrayLike) -> NDArray[np.bool_]:
-        """Decide exactly which of `states` (N, n) lie in the set, boundary included."""
+        """Decide exactly which of `states` (N, n) lie in the set, boundary included.
+
+        A curved inequality alone is evaluated in floating point. Where undefined, it is false.
+        """
         points = checked_rows(states, "states", self.dimension)
         inside = self.halfspaces.contains(points)
         if self.shape.ring is not None:
@@ -51,7 +78,22 @@ class Region:
             polygon = shapely.Polygon(self.shape.ring)
             shapely.prepare(polygon)
             inside &= shapely.intersects_xy(polygon, points[:, list(self.polygon_axes)])
+        if self.curved is not None:
+            inside &= (self.curved(points) <= 0).all(axis=1)
         return inside
+
+    def classify(
+        self, lows: Array, highs: Array, basis: Array | None = None, origin: Array | None = None
+    ) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+        """Return which boxes may meet the set, and which surely lie in it. See `Graph.enclose`."""
+        meets, leaves = np.zeros((2, len(lows)), dtype=bool)
+        for found, parts in ((meets, self.parts), (leaves, self.complement)):
+            for part in parts:
+                found |= boxes_meeting(part, lows, highs, basis, origin)
+        if self.curved is None:
+            return meets, ~leaves
+        may_meet, within = curved.classify(self.curved, lows, highs, basis, origin)
+        return meets & may_meet, ~leaves & within
 
     @cached_property
     def parts(self) -> tuple[Polytope, ...]:
@@ -110,6 +152,35 @@ class Region:
         return Polytope(spread(rows[:, :2], self.polygon_axes, self.dimension), rows[:, 2])
 
 
+@np.errstate(invalid="ignore", over="ignore")
+def boxes_meeting(
+    polytope: Polytope,
+    lows: Array,
+    highs: Array,
+    basis: Array | None = None,
+    origin: Array | None = None,
+) -> NDArray[np.bool_]:
+    """Mark all boxes of y in which origin + basis @ y may lie in `polytope`, and perhaps more."""
+    basis = np.eye(polytope.dimension) if basis is None else basis
+    origin = np.zeros(polytope.dimension) if origin is None else origin
+    around, meets = Polytope.box(polytope.bounds), np.ones(len(lows), dtype=bool)
+    reach = np.maximum(np.abs(lows), np.abs(highs))
+    for row, offset in zip([*polytope.A, *around.A], [*polytope.b, *around.b], strict=True):
+        normal, size = row @ basis, np.abs(row) @ np.abs(basis)
+        used = size > 0
+        ends = np.where(normal[used] > 0, lows[:, used], highs[:, used])
+        # Unless its terms cancel, a coefficient has a sure sign, and only one end counts.
+        sizes = np.where(np.abs(normal[used]) < size[used] / 2, reach[:, used], np.abs(ends))
+        margin = _ROUNDING * (sizes @ size[used] + np.abs(row) @ np.abs(origin) + abs(offset))
+        meets &= ~(ends @ normal[used] + row @ origin > offset + margin)
+    return meets
+
+
+def _cut(polytope: Polytope, A: Array, b: Array) -> Polytope:
+    needed = A.any(axis=1) | (b < 0)  # 0 <= b has no outside
+    return Polytope(np.vstack([polytope.A, A[needed]]), np.append(polytope.b, b[needed]))
+
+
 def spread(columns: Array, axes: Sequence[int], dimension: int) -> Array:
     """Return a (rows, dimension) matrix with `columns` at `axes` and zeros elsewhere."""
     matrix = np.zeros((len(columns), dimension))
@@ -151,8 +222,8 @@ def _mismatch(field: str, size: str, dimension: int) -> str:
 
 def _placed_halfspaces(shape: Shape, axes: tuple[int, ...], dimension: int) -> Polytope:
     if shape.rows is not None:
-        needed = shape.rows.A.any(axis=1) | (shape.rows.b < 0)  # 0 <= b has no outside
-        return Polytope(spread(shape.rows.A[needed], axes, dimension), shape.rows.b[needed])
+        everywhere = Polytope(np.empty((0, dimension)), [])
+        return _cut(everywhere, spread(shape.rows.A, axes, dimension), shape.rows.b)
     bounds = np.tile([-np.inf, np.inf], (dimension, 1))
     if shape.intervals is not None:
         bounds[list(axes)] = shape.intervals

@@ -1,7 +1,8 @@
-"""Shapes as users give them: a box, a simple polygon, or half-spaces, on some of the axes."""
+"""Shapes as users give them: a box, a simple polygon, half-spaces, or inequalities."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +14,7 @@ from smc_engine.errors import InputError
 
 @dataclass(frozen=True, eq=False)
 class Shape:
-    """A closed set of states. Build one with `box`, `polygon` or `halfspaces`.
+    """A closed set of states. Build one with `box`, `polygon`, `halfspaces` or `where`.
 
     `axes` names the state coordinates that it constrains: those of the polygon first, if there is
     one, then those of the box or the half-spaces. Coordinates that it leaves out are free.
@@ -23,6 +24,8 @@ class Shape:
     intervals: Array | None = None  # (axes, 2)
     rows: Polytope | None = None
     axes: tuple[int, ...] | None = None
+    inequalities: tuple[str, ...] = ()  # between formulas of the state; all must hold as well
+    steps: tuple[int, float] | None = None  # the first and the last at which it counts
 
     @classmethod
     def box(cls, bounds: ArrayLike, axes: Sequence[int] | None = None) -> "Shape":
@@ -45,6 +48,27 @@ class Shape:
         """The states with A x <= b, where x lists `axes`, or the whole state."""
         rows = Polytope(A, b)
         return cls(rows=rows, axes=checked_axes(axes, [rows.dimension]))
+
+    @classmethod
+    def where(cls, inequalities: str | Sequence[str], within: "Shape | None" = None) -> "Shape":
+        """The states, perhaps `within` a shape, that satisfy such as "hypot(x, y) <= 1"."""
+        texts = [inequalities] if isinstance(inequalities, str) else inequalities
+        if not (isinstance(texts, Sequence) and texts and all(isinstance(t, str) for t in texts)):
+            raise InputError('where: expected an inequality such as "x**2 <= 1", or a list of them')
+        shape = within or cls()
+        return replace(shape, inequalities=(*shape.inequalities, *texts))
+
+    def during(self, first: int, last: float = math.inf) -> "Shape":
+        """This obstacle or goal, counting only at the states x_first to x_last."""
+        start = checked_count(first, "steps", 0)
+        end = (
+            last
+            if isinstance(last, float) and last == math.inf
+            else checked_count(last, "steps", 0)
+        )
+        if start > end:
+            raise InputError(f"steps: the first, {start}, comes after the last, {end}")
+        return replace(self, steps=(start, end))
 
 
 def ordered_intervals(value: ArrayLike, field: str) -> Array:

@@ -17,6 +17,12 @@ class Bounds(ABC):
     """
 
     kind: ClassVar[str]  # its name in a saved result
+    only: int | None = None  # if it is about one horizon alone, that one, which may be infinite
+
+    @property
+    def format(self) -> int:
+        """The first format of saved results that can hold it."""
+        return 1 if self.kind in ("grid", "cells") else 2
 
     @abstractmethod
     def lookup(self, states: Array, steps: int) -> tuple[Array, Array]:

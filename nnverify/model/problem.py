@@ -1,48 +1,67 @@
 """The closed loop and the property to verify."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nnverify.geometry.partition import Face, LidarPartition, Partition
+from nnverify.geometry.curved import Names
+from nnverify.geometry.partition import Face
 from nnverify.geometry.polytope import Polytope
 from nnverify.geometry.region import Region
 from nnverify.geometry.shape import Shape
-from nnverify.geometry.walls import Walls
 from nnverify.model import validation
 from nnverify.model.limits import MAX_HORIZON
+from nnverify.model.loop import Loop, lidar_walls
+from nnverify.model.lowering import lowered
 from nnverify.model.noise import Noise
-from nnverify.model.sensors import Lidar, LinearSensor, Sensor
+from nnverify.model.sensors import Lidar, Sensor
 from smc_engine.arrays import Array, checked_count, checked_rows
 from smc_engine.errors import InputError
 from smc_engine.network import Network, after_affine, clipped
 
 KINDS = ("safety", "reach-avoid")
+FOREVER = cast(int, math.inf)  # the unbounded horizon, which stands wherever a count of steps may
 
 ShapeLike = Shape | Polytope | Region
+Formulas = Sequence[str | float] | Callable[..., Any]
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Problem:
-    """x' = A x + B sat(controller(sensor(x))) + c + w, with a bound on its chance of failure.
+    """x' = plant(x, controller(sensor(x)), draws) + noise, with a bound on its chance of failure.
 
-    The arguments mirror the problem file. `dataclasses.replace` gives a changed copy.
+    The arguments mirror the problem file. `next`, `derivative` and `reads` may also be functions
+    written with numpy: f(x, u) for the first two and f(x) for the last, each with a further
+    argument if it needs the dict of `random` draws. `dataclasses.replace` gives a changed copy.
     """
 
-    A: Array
+    A: Array  # this and the next two are None if the plant is given by formulas
     B: Array
     c: Array
-    noise: Noise | tuple[Noise, ...]
+    states: tuple[str, ...] | None
+    controls: tuple[str, ...] | None
+    next: tuple[str | float, ...] | None
+    derivative: tuple[str | float, ...] | None
+    period: float | None
+    substeps: int | None
+    integrator: str | None
+    let: dict[str, str | float]
+    random: dict[str, dict[str, list[float]]]
+    noise: Noise | tuple[Noise, ...] | None
     controller: Network
+    actions: Array | None
     limits: Array | None
     sensor: Sensor
-    domain: Region
+    reads: tuple[str | float, ...] | None
+    domain: Region  # the whole space, if none was given
     obstacles: tuple[Region, ...]
     goals: tuple[Region, ...]
-    initial: Region | None
+    initial: Region | tuple[Region, ...] | None
     horizon: int
     threshold: float
     kind: str
@@ -52,52 +71,56 @@ class Problem:
     def __init__(
         self,
         *,
-        A: ArrayLike,
-        B: ArrayLike,
+        A: ArrayLike | None = None,
+        B: ArrayLike | None = None,
         c: ArrayLike | None = None,
-        noise: Noise | Sequence[Noise],
+        states: Sequence[str] | int | None = None,
+        controls: Sequence[str] | int | None = None,
+        next: Formulas | None = None,
+        derivative: Formulas | None = None,
+        period: float | None = None,
+        substeps: int | None = None,
+        integrator: str | None = None,
+        let: Mapping[str, str | float] | None = None,
+        random: Mapping[str, Mapping[str, ArrayLike]] | None = None,
+        noise: Noise | Sequence[Noise] | None = None,
         controller: Network,
+        actions: ArrayLike | None = None,
         limits: ArrayLike | None = None,
         sensor: Sensor = None,
-        domain: ShapeLike,
+        reads: Formulas | None = None,
+        domain: ShapeLike | None = None,
         obstacles: Sequence[ShapeLike] = (),
         goals: Sequence[ShapeLike] = (),
-        initial: ShapeLike | None = None,
-        horizon: int,
+        initial: ShapeLike | Sequence[ShapeLike] | None = None,
+        horizon: float,
         threshold: float,
         kind: str = "safety",
         name: str = "",
         sources: Mapping[str, str] | None = None,
     ) -> None:
-        A, B, c = validation.checked_dynamics(A, B, c)
-        n = len(A)
-        validation.check_controller(controller, sensor, B)
-        vars(self).update(
-            A=A,
-            B=B,
-            c=c,
-            _covariances=validation.checked_covariances(noise, n),
-            noise=noise if isinstance(noise, Noise) else tuple(noise),
-            controller=controller,
-            limits=validation.checked_limits(limits, controller.outputs),
-            sensor=sensor,
-            domain=validation.checked_domain(domain, n),
-            obstacles=validation.checked_regions(obstacles, "obstacle", n),
-            goals=validation.checked_regions(goals, "goal", n),
-            initial=None if initial is None else validation.checked_region(initial, "initial", n),
-            threshold=validation.checked_threshold(threshold),
-            kind=kind,
-            name=str(name),
-            sources=dict(sources or {}),
-        )
-        vars(self)["horizon"] = self.checked_horizon(horizon, "property.horizon")
+        loop, kept = lowered({key: value for key, value in locals().items() if key != "self"})
+        names = Names(loop.states, loop.lets, [*loop.controls, *loop.random])
+        kept["_covariances"] = validation.checked_covariances(noise, loop.dimension)
+        kept["noise"] = tuple(noise) if isinstance(noise, Sequence) else noise
+        kept["domain"] = validation.checked_domain(domain, names)
+        kept["obstacles"] = validation.checked_regions(obstacles, "obstacle", names)
+        kept["goals"] = validation.checked_regions(goals, "goal", names)
+        starts = validation.checked_initial(initial, kept["domain"], names)
+        kept["initial"] = starts[0] if len(starts) == 1 else starts or None
+        kept["threshold"] = validation.checked_threshold(threshold)
+        kept |= {"name": str(name), "sources": dict(sources or {})}
         if kind not in KINDS:
             raise InputError(f'property.kind: expected "safety" or "reach-avoid", got {kind!r}')
-        if kind == "reach-avoid" and not self.goals:
+        if kind == "reach-avoid" and not kept["goals"]:
             raise InputError('property.kind: "reach-avoid" needs at least one goal')
         if isinstance(sensor, Lidar):
             with validation.within("sensor"):
-                vars(self)["_walls"] = Walls(self.domain, self.obstacles, sensor.axes)
+                loop = replace(loop, walls=lidar_walls(sensor, kept["domain"], kept["obstacles"]))
+        vars(self).update(kept, _loop=loop)  # a frozen record is filled once, here
+        vars(self)["horizon"] = self.checked_horizon(horizon, "property.horizon")
+        if self.A is None or reads is not None:
+            _ = loop.graph  # built now, so that a formula's fault is told now
 
     def __repr__(self) -> str:
         return (
@@ -106,8 +129,12 @@ class Problem:
         )
 
     @property
+    def loop(self) -> Loop:
+        return vars(self)["_loop"]
+
+    @property
     def dimension(self) -> int:
-        return len(self.A)
+        return self.loop.dimension
 
     # The noise
 
@@ -120,37 +147,52 @@ class Problem:
         """Return the (n, n) covariance of the noise that drives x_step to x_(step + 1)."""
         covariances: tuple[Array, ...] = vars(self)["_covariances"]
         checked_count(step, "step", 0)
-        if isinstance(self.noise, Noise):
+        if not isinstance(self.noise, tuple):
             return covariances[0]
         if step >= len(covariances):
             raise InputError(f"step: noise is given for steps 0 to {len(covariances) - 1} only")
         return covariances[step]
 
-    def checked_horizon(self, horizon: int | None, field: str = "horizon") -> int:
+    def checked_horizon(self, horizon: float | None, field: str = "horizon") -> int:
         """Return `horizon`, or the problem's own for None, if the noise lasts that long."""
-        steps = checked_count(vars(self).get("horizon") if horizon is None else horizon, field, 0)
-        checked_count(steps, field, 0, MAX_HORIZON)
-        if not isinstance(self.noise, Noise) and len(self.noise) < steps:
+        steps = checked_steps(self.horizon if horizon is None else horizon, field)
+        if steps != FOREVER:
+            checked_count(steps, field, 0, MAX_HORIZON)
+        if isinstance(self.noise, tuple) and len(self.noise) < steps:
             raise InputError(f"noise: is given for {len(self.noise)} steps, but {field} is {steps}")
         return steps
 
     # The sets
 
-    def is_unsafe(self, states: ArrayLike) -> NDArray[np.bool_]:
+    @property
+    def initial_sets(self) -> tuple[Region, ...]:
+        """The shapes whose union is the initial set."""
+        return (self.initial,) if isinstance(self.initial, Region) else self.initial or ()
+
+    @cached_property
+    def changes(self) -> list[int]:
+        """The steps, in order, at which an obstacle or a goal counts otherwise than before."""
+        windows = [region.steps for region in (*self.obstacles, *self.goals) if region.steps]
+        steps = {step for first, last in windows for step in (first, last + 1)}
+        return sorted(int(step) for step in steps if 0 < step < math.inf)
+
+    def is_unsafe(self, states: ArrayLike, step: int = 0) -> NDArray[np.bool_]:
         """Decide exactly which `states` (N, n) are outside the domain or in an obstacle."""
         unsafe = ~self.domain.contains(states)
         for obstacle in self.obstacles:
-            unsafe |= obstacle.contains(states)
+            if obstacle.counts_at(step):
+                unsafe |= obstacle.contains(states)
         return unsafe
 
-    def is_goal(self, states: ArrayLike) -> NDArray[np.bool_]:
+    def is_goal(self, states: ArrayLike, step: int = 0) -> NDArray[np.bool_]:
         """Decide exactly which `states` (N, n) are in a goal and not unsafe."""
         points = checked_rows(states, "states", self.dimension)
         reached = np.zeros(len(points), dtype=bool)
         for goal in self.goals:
-            reached |= goal.contains(points)
+            if goal.counts_at(step):
+                reached |= goal.contains(points)
         if reached.any():
-            reached[reached] = ~self.is_unsafe(points[reached])
+            reached[reached] = ~self.is_unsafe(points[reached], step)
         return reached
 
     @cached_property
@@ -162,17 +204,20 @@ class Problem:
     # The closed loop
 
     def mean(self, states: ArrayLike) -> Array:
-        """Return the mean (N, n) of the next state from each of the safe `states` (N, n)."""
+        """Return the next state (N, n) from safe `states` (N, n), with all randomness at its mean.
+
+        Where the step is undefined, the row is NaN.
+        """
         points = checked_rows(states, "states", self.dimension)
-        controls = self.controller(self._partition.read(points))
-        if self.limits is not None:
-            controls = np.clip(controls, self.limits[:, 0], self.limits[:, 1])
-        return points @ self.A.T + controls @ self.B.T + self.c
+        draws = np.tile([law.mean for law in self.loop.laws], (len(points), 1))
+        return self.loop.step(points, draws)
+
+    # Its SNN-SMC form, with `A`, `B` and `c`. See `features` for which loops have one.
 
     @property
     def faces(self) -> tuple[Face, ...]:
         """Convex sets that cover the safe states, on each of which the sensor is affine."""
-        return self._partition.faces
+        return self.loop.partition.faces
 
     def control_network(self, face: Face) -> Network:
         """Return the network from a state in `face` to the saturated control."""
@@ -183,11 +228,9 @@ class Problem:
         """The network from the sensor's reading to the saturated control."""
         return self.controller if self.limits is None else clipped(self.controller, self.limits)
 
-    @cached_property
-    def _partition(self) -> Partition:
-        if isinstance(self.sensor, Lidar):
-            walls = vars(self)["_walls"]
-            return LidarPartition(walls, self.sensor.angles_deg, self.sensor.axes, self.dimension)
-        if isinstance(self.sensor, LinearSensor):
-            return Partition(self.sensor.C.copy(), self.sensor.offset.copy())
-        return Partition(np.eye(self.dimension), np.zeros(self.dimension))
+
+def checked_steps(value: Any, field: str) -> int:
+    """Return a count of steps, or FOREVER for infinity, which JSON spells "inf"."""
+    if isinstance(value, float | str) and value in (math.inf, "inf"):
+        return FOREVER
+    return checked_count(value, field, 0)

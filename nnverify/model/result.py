@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 
 from nnverify.model.bounds import Bounds
 from nnverify.model.initial import InitialSet, initial_set
-from nnverify.model.problem import Problem
-from nnverify.model.sampling import safe_sample
-from smc_engine.arrays import Array, checked_count, checked_rows
+from nnverify.model.problem import Problem, checked_steps
+from nnverify.model.working import safe_sample
+from smc_engine.arrays import Array, checked_rows
 from smc_engine.errors import InputError
 
 
@@ -50,15 +50,15 @@ class Result:
     def __repr__(self) -> str:
         return f"<Result of {self.method!r}, horizon {self.horizon}, verdict {self.verdict}>"
 
-    def upper(self, states: ArrayLike, horizon: int | None = None) -> Array:
+    def upper(self, states: ArrayLike, horizon: float | None = None) -> Array:
         """Return upper bounds (N,) on the probability of failing within `horizon` steps."""
         return self.interval(states, horizon)[1]
 
-    def lower(self, states: ArrayLike, horizon: int | None = None) -> Array:
+    def lower(self, states: ArrayLike, horizon: float | None = None) -> Array:
         """Return lower bounds (N,) on the probability of failing within `horizon` steps."""
         return self.interval(states, horizon)[0]
 
-    def interval(self, states: ArrayLike, horizon: int | None = None) -> tuple[Array, Array]:
+    def interval(self, states: ArrayLike, horizon: float | None = None) -> tuple[Array, Array]:
         """Return `lower` and `upper` together, for the cost of one."""
         points, steps = checked_rows(states, "states", self.problem.dimension), self._steps(horizon)
         unsafe = self.problem.is_unsafe(points)
@@ -68,10 +68,21 @@ class Result:
             lower[running] = upper[running] = float(self.problem.kind == "reach-avoid")
         elif running.any():
             for bounds in self.bounds:
-                below, above = bounds.lookup(points[running], steps)
-                lower[running] = np.fmax(lower[running], below)
-                upper[running] = np.fmin(upper[running], above)
+                known, from_below, from_above = self._use_of(bounds, steps)
+                below, above = bounds.lookup(points[running], known)
+                lower[running] = np.fmax(lower[running], below if from_below else 0.0)
+                upper[running] = np.fmin(upper[running], above if from_above else 1.0)
         return lower, upper
+
+    def _use_of(self, bounds: Bounds, steps: int) -> tuple[int, bool, bool]:
+        """Return the horizon to look up for `steps`, and whether its lower and upper bounds serve.
+
+        Failure grows with the horizon under safety, and shrinks under reach-avoid.
+        """
+        if bounds.only is None or bounds.only == steps:
+            return steps, True, True
+        is_above = (bounds.only > steps) == (self.problem.kind == "safety")
+        return bounds.only, not is_above, is_above
 
     @property
     def verdict(self) -> str | None:
@@ -83,7 +94,7 @@ class Result:
             return "holds"
         return "fails" if bounds.lower > self.problem.threshold else "undecided"
 
-    def initial_bounds(self, horizon: int | None = None) -> Interval | None:
+    def initial_bounds(self, horizon: float | None = None) -> Interval | None:
         """Bound the greatest failure probability on the initial set, if there is one."""
         return self._survey(self._steps(horizon))[0]
 
@@ -105,8 +116,8 @@ class Result:
         safe, unsafe = upper <= self.problem.threshold, lower > self.problem.threshold
         return Shares(*(float(part.mean()) for part in (safe, unsafe, ~safe & ~unsafe)))
 
-    def _steps(self, horizon: int | None) -> int:
-        steps = self.horizon if horizon is None else checked_count(horizon, "horizon", 0)
+    def _steps(self, horizon: float | None) -> int:
+        steps = self.horizon if horizon is None else checked_steps(horizon, "horizon")
         if steps > self.horizon:
             raise InputError(f"horizon: {steps} is beyond the {self.horizon} steps verified")
         return steps
@@ -122,11 +133,11 @@ class Result:
             return None, None
         if steps not in self._surveys:
             # What geometry proves holds even if it is at a state that no floats spell.
-            certain = initial.meets_unsafe or (
-                steps == 0 and self.problem.kind == "reach-avoid" and not initial.within_goals
-            )
-            if certain or initial.within_goals or steps == 0:
-                ceiling, states = float(certain), initial.states
+            late = steps == 0 and self.problem.kind == "reach-avoid"
+            certain = initial.meets_unsafe or (late and initial.leaves_goals)
+            possible = initial.may_meet_unsafe or (late and not initial.within_goals)
+            if possible or initial.within_goals or steps == 0:
+                ceiling, states = float(possible), initial.states
             else:
                 ceiling, states = self._ceiling(initial, steps)
             floor, state = self._worst_of(states, steps, least=float(certain))
@@ -135,11 +146,15 @@ class Result:
 
     def _ceiling(self, initial: InitialSet, steps: int) -> tuple[float, Array]:
         """Return an upper bound on the whole initial set, and states (N, n) in it worth a look."""
-        found = [[b.worst(part, steps) for b in self.bounds] for part in initial.region.parts]
+        uses = [(bounds, *self._use_of(bounds, steps)) for bounds in self.bounds]
+        found = [
+            [bounds.worst(part, known) for bounds, known, _, serves in uses if serves]
+            for part in initial.parts
+        ]
         ceiling = max(min([1.0, *(upper for upper, _ in part)]) for part in found)
         hints = np.vstack([initial.states[:0], *(hint for part in found for _, hint in part)])
-        hints = np.clip(hints[np.isfinite(hints).all(axis=1)], *initial.region.bounds.T)
-        return float(ceiling), np.vstack([hints[initial.region.contains(hints)], initial.states])
+        hints = np.clip(hints[np.isfinite(hints).all(axis=1)], *initial.box.T)
+        return float(ceiling), np.vstack([hints[initial.contains(hints)], initial.states])
 
     def _worst_of(self, states: Array, steps: int, least: float) -> tuple[float, Array | None]:
         """Return the greatest lower bound at `states` and its state, unless `least` is greater."""

@@ -2,25 +2,32 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from nnverify.model.noise import square_root
-from nnverify.model.problem import Problem
+from nnverify.model.problem import FOREVER, Problem
 from smc_engine.arrays import Array, checked_array, checked_count
 from smc_engine.errors import InputError
 
 CONFIDENCE = 0.95
+CUT_OFF = 1_000  # steps after the last time window, for which an unbounded horizon is simulated
 _BATCH = 16_384
 
 
 @dataclass(frozen=True)
 class Simulation:
-    """How many of `runs` failed. `float(simulation)` is the estimated probability."""
+    """How many of `runs` failed. `float(simulation)` is the estimated probability.
+
+    Under an unbounded horizon, `unfinished` runs were still going when they were cut off. They
+    count as failures for reach-avoid, and not for safety.
+    """
 
     runs: int
     failures: int
+    unfinished: int = 0
 
     @property
     def probability(self) -> float:
@@ -47,55 +54,97 @@ def simulate(
     runs: int = 10_000,
     seed: int = 0,
     *,
-    horizon: int | None = None,
+    horizon: float | None = None,
 ) -> Simulation:
     """Estimate the probability of failing within `horizon` steps from `state` (n,)."""
-    return Simulation(runs, int(failures_by_step(problem, state, runs, seed, horizon)[-1]))
+    return simulate_by_step(problem, state, runs, seed, horizon)[0]
 
 
-def failures_by_step(
+def simulated_steps(problem: Problem, horizon: float | None = None) -> int:
+    """Return the horizon, or for an unbounded one the step at which runs are cut off."""
+    steps = problem.checked_horizon(horizon)
+    return CUT_OFF + max(problem.changes, default=0) if steps == FOREVER else steps
+
+
+def simulate_by_step(
     problem: Problem,
     state: ArrayLike,
     runs: int,
     seed: int = 0,
-    horizon: int | None = None,
+    horizon: float | None = None,
     progress: Callable[[int], None] = lambda done: None,
-) -> NDArray[np.int64]:
-    """Return how many runs fail within k steps, for k = 0 to `horizon`."""
-    start, steps = _checked_state(problem, state), problem.checked_horizon(horizon)
+) -> tuple[Simulation, NDArray[np.int64]]:
+    """As `simulate`, and how many runs fail within k steps, for k = 0 to `simulated_steps`."""
+    start, steps = _checked_state(problem, state), simulated_steps(problem, horizon)
     random = np.random.default_rng(checked_count(seed, "seed", 0))
-    failures = np.zeros(steps + 1, dtype=np.int64)
+    failures, going = np.zeros(steps + 1, dtype=np.int64), 0
     for done in range(0, checked_count(runs, "runs", 1), _BATCH):
         progress(done)
         batch = np.tile(start, (min(_BATCH, runs - done), 1))
-        for step, (_, failed) in enumerate(_run(problem, batch, steps, random)):
-            failures[step] += np.count_nonzero(failed)
-    return failures
+        for step, now in enumerate(steps_of_runs(problem, batch, steps, random)):
+            failures[step] += np.count_nonzero(now.failed)
+        going += int(np.count_nonzero(now.running))
+    unbounded = problem.checked_horizon(horizon) == FOREVER
+    return Simulation(runs, int(failures[-1]), going * unbounded), failures
+
+
+def failures_by_step(
+    problem: Problem, state: ArrayLike, runs: int, seed: int = 0, horizon: float | None = None
+) -> NDArray[np.int64]:
+    return simulate_by_step(problem, state, runs, seed, horizon)[1]
 
 
 def trajectories(
-    problem: Problem, state: ArrayLike, runs: int, seed: int = 0, horizon: int | None = None
+    problem: Problem, state: ArrayLike, runs: int, seed: int = 0, horizon: float | None = None
 ) -> tuple[Array, NDArray[np.bool_]]:
-    """Return paths (runs, horizon + 1, n), which stay put once they end, and which of them fail."""
-    starts = np.tile(_checked_state(problem, state), (runs, 1))
-    steps = _run(problem, starts, problem.checked_horizon(horizon), np.random.default_rng(seed))
-    states, failed = zip(*steps, strict=True)
-    return np.stack(states, axis=1), failed[-1]
+    """Return paths (runs, steps + 1, n), which stay put once they end, and which of them fail."""
+    starts, steps = (
+        np.tile(_checked_state(problem, state), (runs, 1)),
+        simulated_steps(problem, horizon),
+    )
+    moments = list(steps_of_runs(problem, starts, steps, np.random.default_rng(seed)))
+    return np.stack([now.states for now in moments], axis=1), moments[-1].failed
 
 
-def _run(
+class Moment(NamedTuple):
+    states: Array  # (N, n). A run that has ended stays put; after an undefined step, where it was
+    failed: NDArray[np.bool_]  # if this step is the last
+    running: NDArray[np.bool_]
+
+
+def steps_of_runs(
     problem: Problem, states: Array, horizon: int, random: np.random.Generator
-) -> Iterator[tuple[Array, NDArray[np.bool_]]]:
-    """Yield the states (N, n) at each step, and which runs fail if that step is the last."""
+) -> Iterator[Moment]:
+    """Yield the runs from `states` (N, n) at each step from 0 to `horizon`."""
     crashed, arrived = problem.is_unsafe(states), problem.is_goal(states)
     for step in range(horizon + 1):
-        yield states, ~arrived if problem.kind == "reach-avoid" else crashed.copy()
-        if step < horizon and (running := np.flatnonzero(~crashed & ~arrived)).size:
-            noise = random.standard_normal((len(running), problem.dimension))
-            moved = problem.mean(states[running]) + noise @ square_root(problem.covariance(step)).T
-            states = states.copy()
+        going = ~crashed & ~arrived
+        yield Moment(states, ~arrived if problem.kind == "reach-avoid" else crashed.copy(), going)
+        if step < horizon and (running := np.flatnonzero(going)).size:
+            normals = random.standard_normal((len(running), normals_a_step(problem)))
+            moved = advance(problem, states[running], normals, step)
+            defined = np.isfinite(moved).all(axis=1)
+            crashed[running[~defined]] = True
+            states, running, moved = states.copy(), running[defined], moved[defined]
             states[running] = moved
-            crashed[running], arrived[running] = problem.is_unsafe(moved), problem.is_goal(moved)
+            crashed[running] = problem.is_unsafe(moved, step + 1)
+            arrived[running] = problem.is_goal(moved, step + 1)
+
+
+def normals_a_step(problem: Problem) -> int:
+    return problem.dimension + len(problem.loop.laws)
+
+
+def advance(problem: Problem, states: Array, normals: Array, step: int) -> Array:
+    """Take one step from safe `states` (N, n); a row is NaN where it is undefined.
+
+    Standard `normals` (N, n + r) become the additive noise, and then the random variables.
+    """
+    n, draws = problem.dimension, normals[:, problem.dimension :].copy()
+    for column, law in zip(draws.T, problem.loop.laws, strict=True):
+        column[:] = law.from_normal(column)
+    noise = normals[:, :n] @ square_root(problem.covariance(step)).T
+    return problem.loop.step(states, draws) + noise
 
 
 def _checked_state(problem: Problem, state: ArrayLike) -> Array:

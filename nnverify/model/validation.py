@@ -6,11 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from nnverify.geometry.curved import Names
 from nnverify.geometry.exact import find_point
 from nnverify.geometry.polytope import Polytope
 from nnverify.geometry.region import Region, check_axes_exist
 from nnverify.geometry.shape import Shape, ordered_intervals
-from nnverify.model.limits import MAX_DIMENSION, MAX_MAGNITUDE, MAX_SHAPES, MAX_VERTICES
+from nnverify.model.limits import (
+    MAX_DIMENSION,
+    MAX_HORIZON,
+    MAX_MAGNITUDE,
+    MAX_SHAPES,
+    MAX_VERTICES,
+)
 from nnverify.model.noise import Noise, covariance_of
 from nnverify.model.sensors import Lidar, LinearSensor, Sensor
 from smc_engine.arrays import Array, checked_array, checked_count
@@ -39,11 +46,13 @@ def checked_dynamics(A: Any, B: Any, c: Any) -> tuple[Array, Array, Array]:
         if len(drift) != dimension:
             raise InputError(f"c: has {len(drift)} entries, but A has {dimension} rows")
         for field, values in (("A", state), ("B", control), ("c", drift)):
-            _check_magnitude(values, field)
+            check_magnitude(values, field)
     return state, control, drift
 
 
 def checked_covariances(noise: Any, dimension: int) -> tuple[Array, ...]:
+    if noise is None:
+        return (checked_array(np.zeros((dimension, dimension)), "noise", 2),)
     single = isinstance(noise, Noise)
     steps = [noise] if single else noise
     if not isinstance(steps, Sequence) or not all(isinstance(step, Noise) for step in steps):
@@ -57,17 +66,15 @@ def checked_covariances(noise: Any, dimension: int) -> tuple[Array, ...]:
     return tuple(covariances)
 
 
-def check_controller(controller: Any, sensor: Sensor, B: Array) -> None:
-    if not isinstance(controller, Network):
-        raise InputError("controller: expected a Network, such as load_network returns")
-    readings, source = _readings(sensor, len(B))
+def check_readings(controller: Network, sensor: Sensor, reads: Any, dimension: int) -> None:
+    if reads is None:
+        readings, source = _readings(sensor, dimension)
+    elif sensor is None:
+        readings, source = len(reads), f"sensor.reads has {len(reads)} formulas"
+    else:
+        raise InputError("sensor.reads: takes the place of a linear sensor or a LiDAR; give one")
     if controller.inputs != readings:
         raise InputError(f"controller: the network takes {controller.inputs} inputs, but {source}")
-    if controller.outputs != B.shape[1]:
-        raise InputError(
-            f"controller: the network has {controller.outputs} outputs, "
-            f"but dynamics.B has {B.shape[1]} columns"
-        )
 
 
 def checked_limits(limits: Any, controls: int) -> Array | None:
@@ -79,7 +86,7 @@ def checked_limits(limits: Any, controls: int) -> Array | None:
     return intervals
 
 
-def checked_region(shape: Any, field: str, dimension: int) -> Region:
+def checked_region(shape: Any, field: str, names: Names) -> Region:
     if isinstance(shape, Region):
         shape = shape.shape
     elif isinstance(shape, Polytope):
@@ -89,32 +96,67 @@ def checked_region(shape: Any, field: str, dimension: int) -> Region:
     with within(field):
         if shape.ring is not None:
             checked_count(len(shape.ring), "polygon: the number of vertices", 3, MAX_VERTICES)
-            _check_magnitude(shape.ring, "polygon")
+            check_magnitude(shape.ring, "polygon")
         if shape.intervals is not None:
-            _check_magnitude(shape.intervals, "box")
+            check_magnitude(shape.intervals, "box")
         if shape.rows is not None:
             checked_count(len(shape.rows.b), "A: the number of rows", 0, MAX_VERTICES)
-            _check_magnitude(shape.rows.A, "A")
-            _check_magnitude(shape.rows.b, "b")
-        return Region(shape, dimension)
+            check_magnitude(shape.rows.A, "A")
+            check_magnitude(shape.rows.b, "b")
+        if shape.steps is not None:
+            last = shape.steps[np.isfinite(shape.steps[1]).item()]
+            checked_count(last, "steps", 0, MAX_HORIZON)
+        try:
+            return Region(shape, len(names.states), names)
+        except InputError as error:
+            if str(error).startswith("let."):
+                raise InputError(f"where: {error}") from None
+            raise
 
 
-def checked_regions(shapes: Any, field: str, dimension: int) -> tuple[Region, ...]:
+def checked_regions(shapes: Any, field: str, names: Names) -> tuple[Region, ...]:
     if not isinstance(shapes, Sequence):
         raise InputError(f"{field}: expected a list of shapes")
     checked_count(len(shapes), f"{field}: the number of shapes", 0, MAX_SHAPES)
-    return tuple(checked_region(s, f"{field}[{i}]", dimension) for i, s in enumerate(shapes))
+    return tuple(checked_region(s, f"{field}[{i}]", names) for i, s in enumerate(shapes))
 
 
-def checked_domain(shape: Any, dimension: int) -> Region:
-    domain = checked_region(shape, "domain", dimension)
-    open_axes = np.flatnonzero(~(np.abs(domain.bounds) <= MAX_MAGNITUDE).all(axis=1))
-    if open_axes.size:
-        raise InputError(f"domain: must be bounded, but is unbounded on axis {open_axes[0]}")
-    flat = (domain.bounds[:, 0] == domain.bounds[:, 1]).any()
-    if flat or (domain.shape.rows and find_point([], domain.exact_parts[0], dimension) is None):
+def checked_domain(shape: Any, names: Names) -> Region:
+    domain = checked_region(Shape() if shape is None else shape, "domain", names)
+    _check_timeless(domain, "domain")
+    domain.box_in()
+    check_magnitude(domain.bounds, "domain")
+    flat = (domain.bounds[:, 0] >= domain.bounds[:, 1]).any()
+    slanted = domain.shape.rows or domain.shape.inequalities
+    if flat or (slanted and find_point([], domain.exact_parts[0], domain.dimension) is None):
         raise InputError("domain: is flat; it must have some width in every direction")
     return domain
+
+
+def checked_initial(shapes: Any, domain: Region, names: Names) -> tuple[Region, ...]:
+    """Return the initial shapes. Where the domain is open, they tell which states matter."""
+    listed = [] if shapes is None else shapes if isinstance(shapes, Sequence) else [shapes]
+    checked_count(len(listed), "initial: the number of shapes", 0, MAX_SHAPES)
+    open_sides, regions = np.isinf(domain.bounds), []
+    if open_sides.any() and not listed:
+        raise InputError(
+            f"domain: must be bounded, but is unbounded on axis {np.argwhere(open_sides)[0, 0]}; "
+            "an open domain needs an initial set"
+        )
+    for index, shape in enumerate(listed):
+        field = f"initial[{index}]" if len(listed) > 1 else "initial"
+        regions.append(region := checked_region(shape, field, names))
+        _check_timeless(region, field)
+        if region.curved is not None:
+            raise InputError(f"{field}.where: must be linear here; give a box or a polygon")
+        if (both := np.argwhere(open_sides & np.isinf(region.bounds))).size:
+            raise InputError(f"{field}: must be bounded on axis {both[0, 0]}, as the domain is not")
+    return tuple(regions)
+
+
+def _check_timeless(region: Region, field: str) -> None:
+    if region.steps is not None:
+        raise InputError(f"{field}.steps: only an obstacle or a goal can have steps")
 
 
 def checked_threshold(value: Any) -> float:
@@ -142,6 +184,6 @@ def _readings(sensor: Any, dimension: int) -> tuple[int, str]:
     raise InputError("sensor: expected a LinearSensor, a Lidar or None")
 
 
-def _check_magnitude(values: Array, field: str) -> None:
+def check_magnitude(values: Array, field: str) -> None:
     if (np.abs(values[np.isfinite(values)]) > MAX_MAGNITUDE).any():
         raise InputError(f"{field}: holds a number over the limit of {MAX_MAGNITUDE:g}")

@@ -5,7 +5,7 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 import numpy as np
 
 from nnverify.model.initial import initial_set
-from nnverify.model.problem import Problem
+from nnverify.model.problem import FOREVER, Problem
 from nnverify.model.result import Result
 from smc_engine.arrays import Array
 
@@ -37,10 +37,14 @@ def steps_text(steps: int) -> str:
     return f"{steps} step" if steps == 1 else f"{steps} steps"
 
 
+def within_text(steps: int) -> str:
+    return "at any time" if steps == FOREVER else f"within {steps_text(steps)}"
+
+
 def verdict_sentence(result: Result) -> str:
     """State the verdict and both bounds on the initial set."""
     bounds, threshold = result.initial_bounds(), result.problem.threshold
-    chance = f"the probability of failing within {steps_text(result.horizon)}"
+    chance = f"the probability of failing {within_text(result.horizon)}"
     if bounds is None:
         return (
             f"There is no initial set to give a verdict on. On {share_texts(result)[0]} of the "
@@ -67,9 +71,11 @@ def verdict_sentence(result: Result) -> str:
 def _unsafe_start(problem: Problem) -> str:
     """Name the cause when the initial set is at fault, whatever the controller does."""
     initial = initial_set(problem)
-    if initial is None or not initial.meets_unsafe:
+    if initial is None or not initial.may_meet_unsafe:
         return ""
-    open_axes = np.flatnonzero(np.isinf(initial.region.bounds).any(axis=1))
+    if not initial.meets_unsafe:
+        return " The initial set comes so close to a curved unsafe shape that it may touch it."
+    open_axes = np.flatnonzero(np.isinf([r.bounds for r in initial.regions]).any(axis=(0, 2)))
     if open_axes.size:
         return f" The initial set is unbounded on axis {open_axes[0]}, so it leaves the domain."
     return " The initial set touches an obstacle or leaves the domain."

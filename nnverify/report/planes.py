@@ -15,8 +15,8 @@ from nnverify.geometry.region import Region, check_axes_exist
 from nnverify.geometry.shape import checked_axes
 from nnverify.model.problem import Problem
 from nnverify.model.result import Result
-from nnverify.model.sampling import safe_sample
 from nnverify.model.sensors import Lidar
+from nnverify.model.working import safe_sample
 from nnverify.report.style import axis_name
 from smc_engine.arrays import Array, checked_rows
 

@@ -6,6 +6,7 @@ import math
 from numbers import Real
 
 from nnverify.geometry.polytope import Polytope
+from nnverify.model.features import require_snn_smc
 from nnverify.model.problem import Problem
 from nnverify.step.answer import Answer, first_witness
 from nnverify.step.augmented import AugmentedSet, probability, quantile
@@ -110,6 +111,7 @@ def _check_query(
 ) -> None:
     if not isinstance(problem, Problem):
         raise InputError(f"problem: expected a Problem, got {type(problem).__name__}")
+    require_snn_smc(problem, "an SNN-SMC query")
     for field, polytope in ("source", source), ("target", target):
         if not isinstance(polytope, Polytope):
             raise InputError(f"{field}: expected a Polytope, got {type(polytope).__name__}")

@@ -69,9 +69,8 @@ def _stakes_of_tolerance(model: Abstraction, lower: Array, upper: Array) -> Arra
 def _stakes_of_verdict(model: Abstraction, lower: Array, upper: Array) -> Array:
     """Weigh the initial cells that keep the verdict open, the worst most."""
     grid, problem = model.grid, model.job.problem
-    assert problem.initial is not None
     initial = np.zeros(grid.size, dtype=bool)
-    for part in problem.initial.parts:
+    for part in (part for region in problem.initial_sets for part in region.parts):
         initial[grid.cells_meeting(part, np.ones(grid.dimension, dtype=bool))] = True
     return initial * model.classes.live.ravel() * np.maximum(upper - problem.threshold, 0.0)
 

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from nnverify.model.result import Result
-from nnverify.model.sampling import safe_sample
+from nnverify.model.working import safe_sample
 
 
 class Quality(NamedTuple):

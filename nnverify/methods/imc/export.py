@@ -16,6 +16,7 @@ from nnverify.methods.imc.chain import Chain
 from nnverify.methods.imc.kernel import edges_of
 from nnverify.methods.imc.sizing import check_memory
 from nnverify.methods.job import Job, Progress, Settings
+from nnverify.model.features import require_plain
 from nnverify.model.grid import Indices
 from nnverify.model.problem import Problem
 from nnverify.parallel import Workers
@@ -71,6 +72,7 @@ def _query(problem: Problem) -> tuple[str, str]:
 
 
 def _exportable_chain(job: Job, cells: int) -> Chain:
+    require_plain(job.problem, job.problem.horizon, "an interval Markov chain", curved=True)
     frame = noise_frame(job.problem, job.problem.horizon)
     if len(frame.deviations) > 1:
         raise InputError("noise: changes with the step, but a Markov chain has one set of edges")

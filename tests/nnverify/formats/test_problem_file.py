@@ -159,7 +159,6 @@ FAULTS = [
     ("[4, -4], [4, 4]", "[4, 4], [4, -4]", r"domain\.polygon: it crosses"),
     ("b = [-3]", "", r"obstacle\[0\]\.b: is missing"),
     ("b = [-3]", "b = [-3]\nbox = [[0, 1]]", r"obstacle\[0\]: give one of"),
-    ("[initial]", "[[initial]]", "initial: expected a table, got a list"),
     ('"linear"', '"lider"', r"sensor\.kind: .*did you mean 'lidar'"),
     ('"linear"', '"lidar"', r'sensor\.C: belongs to kind = "linear"'),
     (LINEAR, 'kind = "lidar"\nrays = 8', "controller: the network takes 2 inputs.*gives 16"),

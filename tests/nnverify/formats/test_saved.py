@@ -146,7 +146,7 @@ def test_a_file_that_is_not_ours_is_not_written_over(tmp_path, result):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format": 2}, "upgrade nnverify"),
+        ({"format": 3}, "upgrade nnverify"),
         ({"arrays": "../elsewhere.npz"}, "not the name of an array file"),
         ({"bounds": ["novel"]}, "'novel' is missing"),
         ({"problem": None}, "damaged"),

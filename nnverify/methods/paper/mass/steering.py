@@ -85,7 +85,7 @@ class Steering:
         """The cells near the initial set; none if one of its states seems bound to fail."""
         initial, cells = initial_set(self.job.problem), self.partition.polytopes
         assert initial is not None
-        near = np.any([cells.clearances(part.bounds) == 0 for part in initial.region.parts], axis=0)
+        near = np.any([cells.clearances(part.bounds) == 0 for part in initial.parts], axis=0)
         return np.asarray(near & hopeful[cells.containing(initial.states)[1]].all())
 
     @cached_property

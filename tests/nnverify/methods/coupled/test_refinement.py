@@ -11,7 +11,7 @@ from scipy.special import ndtr
 import nnverify as nv
 from nnverify.methods.coupled import budget, run
 from nnverify.methods.job import Job, Settings
-from nnverify.model.sampling import safe_sample
+from nnverify.model.working import safe_sample
 from tests.support.closed_loops import free_states, random_closed_loop
 from tests.support.problems import random_walk
 

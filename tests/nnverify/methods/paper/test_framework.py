@@ -11,7 +11,7 @@ from benchmarks.reference import Reference
 from nnverify.api import improve
 from nnverify.methods.job import Job, Settings
 from nnverify.methods.paper import framework
-from nnverify.model.sampling import safe_sample
+from nnverify.model.working import safe_sample
 from nnverify.step.source import Source
 from smc_engine.outcome import Outcome, Status
 from tests.support.closed_loops import random_closed_loop
