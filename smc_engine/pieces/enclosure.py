@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from smc_engine.arrays import Array
-from smc_engine.network import Network
+from smc_engine.network import Network, require_piecewise_linear
 from smc_engine.pieces.kernel import enclose_boxes
 
 
@@ -25,6 +25,7 @@ def enclose(network: Network, centres: Array, radii: Array) -> Enclosures:
     Elsewhere each unstable ReLU is held between two parallel lines. Boxes that are neighbours
     should be consecutive, for they then share the work of finding their piece.
     """
+    require_piecewise_linear(network, "an enclosure by affine pieces")
     centres, radii = (np.array(part, dtype=np.float64, order="C") for part in (centres, radii))
     count, outputs = len(centres), network.outputs
     layers = np.concatenate(
