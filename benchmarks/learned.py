@@ -4,7 +4,7 @@ Weights are multiples of a quarter. That keeps Z3 quick, and makes ties, twins a
 """
 
 from collections.abc import Iterator, Sequence
-from itertools import count, pairwise
+from itertools import chain, count, pairwise
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,8 @@ from benchmarks.harness import WrongAnswer
 from benchmarks.peers.z3_network import affine, at_most, number
 from smc_engine.arrays import Array
 from smc_engine.network import Network
+from smc_engine.theories.relu.neighbourhoods import refuted_patterns
+from smc_engine.theories.relu.node import bit, with_constraints
 from smc_engine.theories.relu.query import decide
 from smc_engine.theories.relu.region import Region, Rows
 from smc_engine.theories.relu.theory import ReluTheory
@@ -46,7 +48,7 @@ def check_seed(seed: int) -> tuple[int, int]:
     meanings = {guard: exact.meets(rows) for guard, rows in enumerate(disjuncts, 1)}
     for guard, rows in enumerate(disjuncts, 1):
         theory.require(rows, guard)
-    conflicts = dict(_conflicts(rng, theory, region))
+    conflicts = dict([*_lemmas(theory, region, disjuncts[0]), *_conflicts(rng, theory, region)])
     for literals in conflicts:
         facts = [meanings[k] if k in meanings else exact.split(*theory.splits[k]) for k in literals]
         if exact.status(facts) != "unsat":
@@ -104,6 +106,16 @@ def _conflicts(
                 literal = theory.literal(index, rng.integers(-3, 8) / 4 * (index < inputs), sign)
             if literal not in branch and -literal not in branch and literal not in (-1, -2):
                 branch = [*branch, literal]
+
+
+def _lemmas(theory: ReluTheory, region: Region, rows: Rows) -> Iterator[tuple[frozenset[int], int]]:
+    """Every lemma under guard 1, since a walk meets few of them. Each is its own branch."""
+    if region.empty:
+        return
+    top = with_constraints(region.root, rows.table(), np.full(len(rows.r), bit(0)))
+    for guards, phases in chain.from_iterable(refuted_patterns(None, top, [1])):
+        lemma = frozenset([*guards, *(theory.literal(index, 0.0, sign) for index, sign in phases)])
+        yield lemma, len(lemma)
 
 
 class _Exact:

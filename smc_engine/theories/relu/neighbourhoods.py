@@ -6,7 +6,7 @@ which need no phase. What is refuted there is a short clause that prunes everywh
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import combinations, product
 
 import numpy as np
@@ -25,26 +25,32 @@ _WIDEST = 6
 _CHECKS = 8  # for one pattern: enough to split the one or two neurons that read all its inputs
 
 Phase = tuple[int, int]  # a split's index and sign
-Lemma = tuple[tuple[int, ...], tuple[Phase, ...]]  # guards and phases that cannot hold together
+Lemma = tuple[list[int], list[Phase]]  # guards and phases that cannot hold together
 
 
-def refuted_patterns(oracle: Oracle | None, top: Array, guards: Sequence[int]) -> Iterator[Lemma]:
-    """What the neighbourhoods refute. `top` is the root with the rows that `guards` switch on."""
+def refuted_patterns(
+    oracle: Oracle | None, top: Array, guards: Sequence[int]
+) -> Iterator[list[Lemma]]:
+    """What each neighbourhood refutes. `top` is the root with the rows that `guards` switch on.
+
+    Phases that exclude each other whatever the rows say are left out. A check sees that at once,
+    and deciding them would bring the search no nearer its end.
+    """
     node = unpack(top)
     dimension, tags = node.box.shape[1], node.facts["tag"].tolist()
     for inputs, neurons in _neighbourhoods(node):
         part = restricted(top, np.array(inputs, np.int64))
-        known: list[set[Phase]] = []
+        lemmas: list[Lemma] = []
         for signs in product((1, -1), repeat=len(neurons)):
-            phases = [(tags[k], sign) for k, sign in zip(neurons, signs, strict=True)]
-            if any(lemma.issubset(phases) for lemma in known):
+            phases = [(dimension + tags[k], sign) for k, sign in zip(neurons, signs, strict=True)]
+            if any(set(known).issubset(phases) for _, known in lemmas):
                 continue
-            splits = np.array([(len(inputs) + tag, 0.0, sign) for tag, sign in phases])
+            splits = np.array([(index - dimension + len(inputs), 0.0, s) for index, s in phases])
             child, blame, *_ = run(explore, oracle, part, splits, len(guards), _CHECKS)
             if len(child) == 0:
-                used = [phase for p, phase in enumerate(phases, len(guards)) if blame & bit(p)]
-                known.append(set(used))
-                yield tuple(blamed(guards, blame)), tuple((dimension + t, s) for t, s in used)
+                needed = [phase for p, phase in enumerate(phases, len(guards)) if blame & bit(p)]
+                lemmas.append((blamed(guards, blame), needed))
+        yield [(used, phases) for used, phases in lemmas if used]
 
 
 def _neighbourhoods(node: Node) -> Iterator[tuple[tuple[int, ...], list[int]]]:
@@ -54,22 +60,30 @@ def _neighbourhoods(node: Node) -> Iterator[tuple[tuple[int, ...], list[int]]]:
     first stands for all.
     """
     base, count = len(node.sizes), open_count(node)
-    reads: list[frozenset[int] | None] = []
+    reads: list[frozenset[int] | None] = [frozenset([j]) for j in range(base - 1)]  # by column - 1
     readers: dict[frozenset[int], dict[bytes, int]] = defaultdict(dict)
     for k, end in enumerate(node.facts["end"].tolist()):
-        columns = (np.flatnonzero(node.rows[k, 1:end]) + 1).tolist()
-        parts = [frozenset([j - 1]) if j < base else reads[j - base] for j in columns]
-        inputs = frozenset().union(*filter(None, parts))
-        reads.append(inputs if all(parts) and 0 < len(inputs) <= _WIDEST else None)
-        if reads[k] and k < count:
+        row = node.rows[k, :end]
+        columns = np.flatnonzero(row[1:])
+        reads.append(inputs := _union(map(reads.__getitem__, columns)))
+        if inputs and k < count:
             with np.errstate(all="ignore"):
-                shape = node.rows[k, [0, *columns]] / node.rows[k, columns[0]] + 0.0
+                shape = np.append(row[0], row[1 + columns]) / row[1 + columns[0]] + 0.0
             readers[inputs].setdefault(np.append(shape, columns).tobytes(), k)
     for inputs in dict.fromkeys(filter(None, reads)):
         ordered = tuple(sorted(inputs))
         subsets = (part for size in range(1, len(inputs)) for part in combinations(ordered, size))
         if shared := [k for part in subsets for k in readers.get(frozenset(part), {}).values()]:
             yield ordered, shared[:_WIDEST]
+
+
+def _union(parts: Iterable[frozenset[int] | None]) -> frozenset[int] | None:
+    """None stands for too many inputs."""
+    whole: frozenset[int] = frozenset()
+    for part in parts:
+        if part is None or len(whole := whole | part) > _WIDEST:
+            return None
+    return whole
 
 
 @entry_point
@@ -89,7 +103,10 @@ def restricted(packed: Array, inputs: Integers) -> Array:
         column = 1 + inputs[j - 1] if j else 0
         places[column], sizes[j] = j, node.sizes[column]
     # To `relax`, a kept neuron is made to look inactive, so that it leaves its weight alone.
-    relaxing, neurons, kept = unpack(packed.copy()), np.empty(count, np.int64), len(sizes)
+    facts, neurons, kept = node.facts.copy(), np.empty(count, np.int64), len(sizes)
+    relaxing = Node(
+        packed, node.gamma, node.sizes, node.box, node.cuts, node.blames, facts, node.rows
+    )
     for k in range(count):
         neurons[k] = k
         if _reads_only(node, k, places):

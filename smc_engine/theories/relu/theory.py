@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from itertools import starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from smc_engine.oracles.program import Oracle
 from smc_engine.theories.relu.branching import FEW_INPUTS
 from smc_engine.theories.relu.exploring import NO_SPLITS, explore
 from smc_engine.theories.relu.lemmas import Lemmas
-from smc_engine.theories.relu.neighbourhoods import refuted_patterns
+from smc_engine.theories.relu.neighbourhoods import Phase, refuted_patterns
 from smc_engine.theories.relu.node import bit, blamed, with_constraints
 from smc_engine.theories.relu.region import Region, Rows
 from smc_engine.theory import Conflict, Hint, Model, Theory, Unknown, Verdict
@@ -50,7 +51,7 @@ class ReluTheory(Theory):
         self._split_variables: dict[tuple[int, float], int] = {}
         self._guards: list[int] | None = None
         self._stack: list[_Level] = []
-        self._lemmas: dict[frozenset[int], Lemmas] = {}  # by the guards in force
+        self._lemmas: tuple[set[int], Lemmas] | None = None  # and the guards that they are for
         self._pause = self._paused = 0
 
     def require(self, rows: Rows, guard: int = 0) -> None:
@@ -61,8 +62,7 @@ class ReluTheory(Theory):
         elif guard and -guard not in self._tables:
             self.variables.append(abs(guard))
         self._tables[guard] = table
-        self._guards = None
-        self._lemmas.clear()
+        self._guards = self._lemmas = None
 
     def literal(self, index: int, value: float, sign: float) -> int:
         """The literal of a split, made if it is new."""
@@ -85,12 +85,12 @@ class ReluTheory(Theory):
             self._guards, self._stack = guards, []
         if len(self._region.box) <= FEW_INPUTS:  # then a neighbourhood is most of the network
             return self._check_branch(guards, splits)
-        if frozenset(guards) not in self._lemmas:
+        if self._lemmas is None or self._lemmas[0] != set(guards):
             verdict = self._check_branch(guards, splits)
             if not isinstance(verdict, Hint):
                 return verdict
-            self._lemmas[frozenset(guards)] = self._find_lemmas(guards)
-        advice, forced = self._lemmas[frozenset(guards)].consult(literals)
+            self._lemmas = set(guards), self._find_lemmas(guards)
+        advice, forced = self._lemmas[1].consult(literals)
         if advice is None:
             return self._check_branch(guards, splits)
         if forced:
@@ -105,10 +105,12 @@ class ReluTheory(Theory):
         return advice if undecided else verdict
 
     def _find_lemmas(self, guards: list[int]) -> Lemmas:
-        return Lemmas(
-            [*used, *(self.literal(index, 0.0, sign) for index, sign in phases)]
-            for used, phases in refuted_patterns(self._region.oracle, self._top(guards), guards)
-        )
+        def literals(used: list[int], phases: list[Phase]) -> list[int]:
+            return [*filter(None, used), *(self.literal(i, 0.0, sign) for i, sign in phases)]
+
+        in_force = self._in_force(guards)
+        batches = refuted_patterns(self._region.oracle, self._top(in_force), in_force)
+        return Lemmas(starmap(literals, batch) for batch in batches)
 
     def _check_branch(self, guards: list[int], splits: list[int]) -> Verdict | Hint:
         stack = self._stack
@@ -126,16 +128,16 @@ class ReluTheory(Theory):
         self, oracle: Oracle | None, guards: list[int], splits: list[int]
     ) -> Verdict | Hint:
         """Check the splits, starting from the deepest node that some of them lead to."""
-        stack = self._stack
-        done, parent, size = stack[-1][:3] if stack else ([], self._top(guards), 0)
+        stack, in_force = self._stack, self._in_force(guards)
+        done, parent, size = stack[-1][:3] if stack else ([], self._top(in_force), 0)
         new = [self.splits[literal] for literal in splits[len(done) :]]
         table = np.array(new, np.float64) if new else NO_SPLITS
         node, blame, points, violation, (index, value, above), _, _, _ = run(
-            explore, oracle, parent, table, len(guards) + len(done), 1
+            explore, oracle, parent, table, len(in_force) + len(done), 1
         )
         if len(node) == 0:
-            return Conflict(blamed(guards + splits, blame))
-        tables = [self._tables[guard] for guard in self._in_force(guards)]
+            return Conflict(list(filter(None, blamed(in_force + splits, blame))))
+        tables = [self._tables[guard] for guard in in_force]
         if found := self._region.solution(tables, points, violation, affine=index < 0):
             return self._model(*found)
         verdict: Hint | Unknown = Unknown("a branch is too close to call in floating point")
@@ -149,14 +151,12 @@ class ReluTheory(Theory):
     def _in_force(self, guards: list[int]) -> list[int]:
         return [0, *guards] if 0 in self._tables else guards
 
-    def _top(self, guards: list[int]) -> Array:
-        """The region's root under the rows in force."""
-        region, tables = self._region, self._tables
+    def _top(self, in_force: list[int]) -> Array:
+        """The region's root under the rows of these guards, which head the branch."""
+        region, tables = self._region, list(map(self._tables.__getitem__, in_force))
         nothing = np.empty((0, region.cuts.shape[1] + region.network.outputs))
-        bits = {0: 0} | {guard: bit(position) for position, guard in enumerate(guards)}
-        guards = self._in_force(guards)
-        table = np.concatenate([nothing, *map(tables.__getitem__, guards)])
-        blames = [bits[guard] for guard in guards for _ in range(len(tables[guard]))]
+        blames = [bit(position) for position, table in enumerate(tables) for _ in table]
+        table = np.concatenate([nothing, *tables])
         return with_constraints(region.root, table, np.array(blames, np.int64))
 
     def _model(self, point: Array, meets: Callable[[Array], bool]) -> Model:
