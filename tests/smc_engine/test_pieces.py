@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from smc_engine.errors import InputError
 from smc_engine.network import Network, clipped
 from smc_engine.pieces import enclose
 
@@ -48,3 +49,9 @@ def test_an_overflow_gives_an_infinite_error():
     network = Network([[[1e200]], [[1e200]]], [[0.0], [0.0]])
     with np.errstate(all="ignore"):
         assert enclose(network, np.array([[2.0]]), np.array([[0.5]])).errors[0, 0] == np.inf
+
+
+def test_a_smooth_network_is_not_taken_for_one_of_relus():
+    network = Network([[[1.0]], [[3.0]]], [[0.0], [0.0]], "sigmoid")
+    with pytest.raises(InputError, match="hidden layer 1 has sigmoid"):
+        enclose(network, np.zeros((1, 1)), np.ones((1, 1)))
