@@ -11,8 +11,9 @@ from smc_engine.network import Network
 from smc_engine.theories.relu import query, theory
 from smc_engine.theories.relu.attack import attack
 from smc_engine.theories.relu.exploring import NO_SPLITS, explore
-from smc_engine.theories.relu.node import NEURON, bit, unpack, with_constraints
+from smc_engine.theories.relu.node import NEURON, bit, blamed, unpack, with_constraints
 from smc_engine.theories.relu.region import Region, Rows
+from smc_engine.theories.relu.relaxation import relax
 from tests.support.phase_patterns import box_rows, random_network
 
 
@@ -45,6 +46,10 @@ def claims(node, values, excess):
             yield facts["blame_high"], neurons[:, k] - facts["high"]
             yield facts["blame_under"], value - neurons[:, k]
             yield facts["blame_over"], neurons[:, k] - value
+            for sign in 1.0, -1.0:
+                line = np.empty(len(row))
+                blame = relax.__wrapped__(node, k, sign, np.arange(len(row)), line)
+                yield blame, variables[:, : 1 + d] @ line[: 1 + d] - sign * neurons[:, k]
         else:
             yield facts["blame_under"], value - (excess if facts["tag"] else 0)
 
@@ -77,6 +82,27 @@ def test_each_fact_holds_wherever_the_literals_that_it_blames_do(widths, first):
             if len(packed) == 0:
                 break
     assert off_the_branch > 100
+
+
+def test_a_refuted_subtree_blames_what_any_of_its_leaves_did():
+    rng, deep = np.random.default_rng(0), 0
+    for _ in range(60):
+        network = random_network(rng, (3, 7, 7, 1))
+        points = rng.uniform(-1.2, 1.2, (2000, 3)).clip(-1, 1)
+        outputs = network(points)[:, 0]
+        level = np.quantile(outputs, 0.1)
+        values = quantities(network, points[outputs <= level])
+        root = Region(network, *box_rows([[-1, 1]] * 3)).root
+        top = with_constraints(root, np.array([[-level, 0, 0, 0, 1]]), np.zeros(1, np.int64))
+        for _ in range(40):
+            indices, signs = 3 + rng.permutation(14)[:3], rng.choice([-1.0, 1.0], 3)
+            splits = np.column_stack([indices, np.zeros(3), signs])
+            node, blame, *_, (checks, _, _) = explore(None, top, splits, 0, 40)
+            if len(node) == 0:
+                used = blamed(range(3), blame)
+                assert not ((signs * values[:, indices])[:, used] >= 0).all(axis=1).any()
+                deep += checks > 2
+    assert deep > 100
 
 
 def test_the_opening_hands_over_only_branches_that_are_refuted(monkeypatch):
