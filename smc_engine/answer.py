@@ -21,7 +21,7 @@ class Answer:
 
     `answer[b]` is the value of a Bool, and `answer[e]` that of a cvxpy expression. From
     `minimize`, `objective` is the model's value and no model has less than `lower_bound`; if they
-    are further apart than was asked, `reason` says why.
+    are further apart than was asked, `reason` says why. `maximize` gives `upper_bound` instead.
     """
 
     status: Status
@@ -30,6 +30,7 @@ class Answer:
     objective: float | None = None
     lower_bound: float | None = None
     statistics: Statistics = field(default_factory=Statistics)
+    upper_bound: float | None = None
     _booleans: dict[Bool, bool] = field(default_factory=dict, repr=False)
     _reals: dict[int, Array] = field(default_factory=dict, repr=False)  # By the variable's id.
 

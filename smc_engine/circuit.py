@@ -75,6 +75,7 @@ class Encoding:
         self._circuit = circuit
         self._search = search
         self._variables: dict[int, int] = {}
+        self._adopted: dict[int, int] = {}
         self._encoded: set[int] = set()
         self.leaves: list[int] = []
 
@@ -84,6 +85,13 @@ class Encoding:
         if variable is None:
             self._variables[abs(literal)] = variable = self._search.new_variable()
         return variable if literal > 0 else -variable
+
+    def leaf(self, variable: int) -> int:
+        """The circuit's name for a variable that the search has made by itself."""
+        if variable not in self._adopted:
+            self._adopted[variable] = leaf = self._circuit.fresh()
+            self._variables[leaf] = variable
+        return self._adopted[variable]
 
     def encode(self, literal: int) -> int:
         """A literal of the search that implies what `literal` means."""

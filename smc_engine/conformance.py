@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from smc_engine.arrays import Array, checked_count
 from smc_engine.float_errors import default_float_errors
 from smc_engine.formula import Formula
-from smc_engine.plugin import Conflict, Cut, Ruling, Theory, consult, fault
+from smc_engine.plugin import Conflict, Cut, Ruling, Theory, consult, exclusions, fault
 from smc_engine.solver import Solver
 from smc_engine.theories.convex.replay import TOLERANCE, violation
 
@@ -52,11 +53,25 @@ def check_theory(
     accepted = [cases[index] for index, ruling in rulings.items() if ruling is True]
     if not accepted:
         raise fault(theory, "accepted no trial, so nothing was tested: try another box")
+    claims = [claim for ruling in rulings.values() for claim in _claims(ruling)]
     for case in accepted:
         _check_subsets(case)
+        case.enter()
+        claims += [Conflict({a, *blamed}) for a, blamed in exclusions(theory, case.active).items()]
     for case in accepted:
-        for ruling in rulings.values():
-            _check_survives(case, ruling)
+        for claim in claims:
+            _check_survives(case, claim)
+    cuts = [claim for claim in claims if isinstance(claim, Cut)]
+    if cuts and not any(case.active.issuperset(cut.atoms) for cut in cuts for case in accepted):
+        raise fault(
+            theory,
+            "accepted no trial in which the atoms of a cut were active, so no cut was tested: "
+            "try another box, or more trials",
+        )
+
+
+def _claims(ruling: Ruling) -> Sequence[Conflict | Cut]:
+    return ruling if isinstance(ruling, list) else [ruling] if isinstance(ruling, Conflict) else []
 
 
 def _random_trial(theory: Theory, box: tuple[float, float], rng: np.random.Generator) -> _Trial:
@@ -68,13 +83,13 @@ def _random_trial(theory: Theory, box: tuple[float, float], rng: np.random.Gener
 
 def _check_subsets(accepted: _Trial) -> None:
     for atom in accepted.active:
-        if isinstance(accepted.ruling(without=atom), Conflict | Cut):
+        if _claims(accepted.ruling(without=atom)):
             raise fault(accepted.theory, f"accepts {accepted}, but not without {atom}")
 
 
-def _check_survives(accepted: _Trial, ruling: Ruling) -> None:
+def _check_survives(accepted: _Trial, ruling: Conflict | Cut) -> None:
     """No conflict or cut may exclude what the theory itself accepts."""
-    if not isinstance(ruling, Conflict | Cut) or not accepted.active.issuperset(ruling.atoms):
+    if not accepted.active.issuperset(ruling.atoms):
         return
     if isinstance(ruling, Conflict):
         raise fault(

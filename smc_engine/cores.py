@@ -9,11 +9,16 @@ from smc_engine.outcome import Status
 from smc_engine.search import Search
 
 
-def minimal_core(search: Search, core: Sequence[int], deadline: float) -> Sequence[int]:
-    """Drop assumptions while the rest stay unsat. A spent deadline leaves a valid, larger core."""
+def minimal_core(
+    search: Search, core: Sequence[int], deadline: float, given: Sequence[int] = ()
+) -> Sequence[int]:
+    """Drop assumptions while the rest stay unsat. A spent deadline leaves a valid, larger core.
+
+    The literals `given` are assumed throughout.
+    """
 
     def refute(assumptions: Sequence[int]) -> Sequence[int] | None:
-        outcome = search.solve(assumptions, deadline)
+        outcome = search.solve([*given, *assumptions], deadline)
         return outcome.core if outcome.status is Status.UNSAT else None
 
     return iis(core, core, refute)

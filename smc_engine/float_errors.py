@@ -20,7 +20,7 @@ def default_float_errors(function: Function) -> Function:
     Between the items of a generator, the caller has her own settings back.
     """
     if not isgeneratorfunction(function):
-        return cast(Function, _as_numpy_starts(function))
+        return _as_numpy_starts(function)
 
     @wraps(function)
     def shielded(*arguments: Any, **keywords: Any) -> Iterator[Any]:

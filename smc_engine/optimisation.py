@@ -39,7 +39,7 @@ class Descent:
         self._store = store = translation.theory.store
         self._level = cp.Variable()
         self._epigraph = store.convert(objective <= self._level).system
-        store.declare(objective)
+        store.declare(objective.variables())
         self._guard, self._bound = 0, math.inf  # The bound under test, and what switches it on.
         self.value, self.lower = math.inf, -math.inf
 
@@ -101,7 +101,7 @@ class Descent:
 
     def _retire_guard(self) -> None:
         if self._guard:
-            self._translation.retire(self._guard)
+            self._translation.retire([self._guard])
             self._guard = 0
 
     def _cost(self) -> Array:
@@ -127,7 +127,7 @@ class Descent:
         piece = store.rows(store.active(literals)).system
         claim, optimum, _ = minimise(ConeSystem.stack([piece, self._epigraph]), self._cost())
         if claim is Claim.UNBOUNDED:  # Plug-ins may yet cut the ray off.
-            return Claim.FAILED if self._theory.has_plugins else claim
+            return Claim.FAILED if self._theory.plugins else claim
         for retreat in _RETREATS:
             candidate = replace(
                 self._best, model=piece.clipped(optimum + retreat * (start - optimum))

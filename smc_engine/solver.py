@@ -21,6 +21,7 @@ from smc_engine.oracles.choice import named_oracle
 from smc_engine.outcome import Outcome, Status, deadline_after
 from smc_engine.plugin import Theory
 from smc_engine.theories.convex.canonical import describe
+from smc_engine.theories.linear.solver import compile_kernels
 from smc_engine.translation import Translation
 
 
@@ -36,6 +37,7 @@ class Solver:
         self._translation = Translation(conflicts, oracle)
         self._search, self._theory = self._translation.search, self._translation.theory
         self._named: dict[str, int] = {}
+        self._outer_names: list[dict[str, int]] = []
 
     @default_float_errors
     def add(self, *operands: Operand, name: str | None = None) -> None:
@@ -57,10 +59,22 @@ class Solver:
             raise InputError(f"theory: expected an instance of Theory, not {describe(theory)}")
         self._translation.plug_in(theory)
 
+    def push(self) -> None:
+        """Open a scope: `pop` takes back the formulas and theories that are added from now on."""
+        self._outer_names.append(dict(self._named))
+        self._translation.push()
+
+    def pop(self) -> None:
+        """Close the last scope. What was learned about the rest carries over."""
+        if not self._outer_names:
+            raise InputError("pop: there is no push to undo")
+        self._named = self._outer_names.pop()
+        self._translation.pop()
+
     @default_float_errors
     def solve(self, *, assuming: Operand = (), time_limit: float | None = None) -> Answer:
         """Look for a model in which the formulas of `assuming` hold too, for this call only."""
-        deadline = deadline_after(time_limit)
+        deadline = _start_clock(time_limit)
         with self._passing(assuming) as names:
             return self._answer(self._solve(list(names), deadline), names)
 
@@ -76,7 +90,7 @@ class Solver:
 
         If the list may be incomplete, its last answer is unknown. Later calls are not affected.
         """
-        deadline, names = deadline_after(time_limit), self._assumptions(assuming)
+        deadline, names = _start_clock(time_limit), self._assumptions(assuming)
         booleans = list(self._translation.booleans if over is None else formulas([over]))
         if not all(isinstance(boolean, Bool) for boolean in booleans):
             raise InputError("over: expected a list of Bools")
@@ -95,13 +109,10 @@ class Solver:
 
         They end within `precision` of each other, relative to the objective if that exceeds 1.
         """
-        if not isinstance(objective, cp.Expression) or objective.size != 1:
-            raise InputError(f"objective: expected a scalar expression, not {describe(objective)}")
-        if not objective.is_convex():
-            raise InputError(f"objective: {describe(objective)} is not convex by the DCP rules")
+        _check_objective(objective, "convex")
         if not (isinstance(precision, Real) and 0 < precision < math.inf):
             raise InputError(f"precision: expected a positive number, not {precision!r}")
-        deadline = deadline_after(time_limit)
+        deadline = _start_clock(time_limit)
         with self._passing(assuming) as names:
             descent = Descent(
                 self._translation, objective, lambda more: self._solve([*names, *more], deadline)
@@ -112,6 +123,29 @@ class Solver:
             self._theory.replay(outcome.model, outcome.literals)  # Plug-ins see the winner last.
             answer = self._answer(outcome, names)
             return replace(answer, objective=descent.value, lower_bound=descent.lower)
+
+    def maximize(
+        self,
+        objective: cp.Expression,
+        *,
+        precision: float = 1e-5,
+        assuming: Operand = (),
+        time_limit: float | None = None,
+    ) -> Answer:
+        """As `minimize`, for the greatest concave `objective`, with a proven upper bound."""
+        _check_objective(objective, "concave")
+        best = self.minimize(
+            -objective, precision=precision, assuming=assuming, time_limit=time_limit
+        )
+        if best.objective is None or best.lower_bound is None:
+            return best
+        return replace(
+            best,
+            reason=best.reason.replace("no lower bound", "no upper bound"),
+            objective=-best.objective,
+            lower_bound=None,
+            upper_bound=-best.lower_bound,
+        )
 
     def _assumptions(self, assuming: Operand) -> dict[int, str]:
         """The literals that a query assumes, with the names that a core gives them."""
@@ -132,14 +166,11 @@ class Solver:
                 names[literal] = str(formula)
             yield names
         finally:
-            for literal in passing:
-                translation.retire(literal)
+            translation.retire(passing)
 
     def _solve(self, assumptions: Sequence[int], deadline: float) -> Outcome:
-        for guards in self._theory.store.clashes():
-            self._search.add_clause(-literal for literal in guards)
         self._theory.begin(deadline)
-        outcome = self._search.solve(assumptions, deadline)
+        outcome = self._search.solve([*self._translation.scopes, *assumptions], deadline)
         if outcome.status is not Status.SAT:
             return outcome
         complaint = self._theory.replay(outcome.model, outcome.literals)
@@ -171,9 +202,24 @@ class Solver:
             reals = {key: np.array(variable.value) for key, variable in store.variables.items()}
             booleans = self._translation.truth_values(outcome.literals)
             return replace(answer, _booleans=booleans, _reals=reals)
-        core = outcome.core
+        scopes = self._translation.scopes
+        core: Sequence[int] = [literal for literal in outcome.core if literal not in scopes]
         if all(literal in names for literal in core):  # Else the objective's domain is in it.
-            core = tuple(minimal_core(self._search, core, self._theory.deadline))
+            core = minimal_core(self._search, core, self._theory.deadline, scopes)
         for variable in store.variables.values():
             variable.save_value(None)
         return replace(answer, core=tuple(name for key, name in names.items() if key in core))
+
+
+def _start_clock(time_limit: float | None) -> float:
+    """The deadline for a limit in seconds, counted from when the linear kernels are ready."""
+    if deadline_after(time_limit) < math.inf:
+        compile_kernels()
+    return deadline_after(time_limit)
+
+
+def _check_objective(objective: cp.Expression, curvature: str) -> None:
+    if not isinstance(objective, cp.Expression) or objective.size != 1:
+        raise InputError(f"objective: expected a scalar expression, not {describe(objective)}")
+    if not (objective.is_convex() if curvature == "convex" else objective.is_concave()):
+        raise InputError(f"objective: {describe(objective)} is not {curvature} by the DCP rules")

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -13,6 +14,8 @@ from smc_engine.arrays import Array
 
 Mask = NDArray[np.bool_]
 Indices = NDArray[np.intp]
+# (column, factor) pairs by column, a constant, and whether their sum is 0 rather than at least 0.
+Row = tuple[tuple[tuple[int, float], ...], float, bool]
 
 # The kinds of cone, in the order in which solvers want them. See `Cones` for their meaning.
 ZERO, LINEAR, SECOND_ORDER, EXPONENTIAL = range(4)
@@ -41,6 +44,26 @@ class ConeSystem:
         layout = np.full(count, kind), np.arange(count) * (kind > LINEAR)
         named = local if columns is None else columns[local]
         return ConeSystem(rows, named, M[rows, local], np.asarray(h, dtype=float), *layout)
+
+    @staticmethod
+    def of_rows(rows: Sequence[Row]) -> ConeSystem:
+        forms, h, equations = zip(*rows, strict=True) if rows else ((), (), ())
+        flat = np.fromiter(chain.from_iterable(chain.from_iterable(forms)), float)
+        owners = np.repeat(np.arange(len(h)), np.fromiter(map(len, forms), np.intp))
+        layout = np.where(np.array(equations, bool), ZERO, LINEAR), np.zeros(len(h), np.intp)
+        return ConeSystem(
+            owners, flat[::2].astype(np.intp), flat[1::2], np.array(h, float), *layout
+        )
+
+    def linear_rows(self) -> tuple[Row, ...]:
+        """Its equations and inequalities."""
+        part = self.select(self.kinds <= LINEAR)
+        forms: list[list[tuple[int, float]]] = [[] for _ in part.h]
+        entries = zip(part.columns.tolist(), part.values.tolist(), part.rows.tolist(), strict=True)
+        for column, factor, row in sorted(entries):
+            forms[row].append((column, factor))
+        equations = (part.kinds == ZERO).tolist()
+        return tuple(zip(map(tuple, forms), part.h.tolist(), equations, strict=True))
 
     @staticmethod
     def stack(systems: Sequence[ConeSystem]) -> ConeSystem:

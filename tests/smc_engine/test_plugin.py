@@ -142,6 +142,7 @@ def convex_theory(rng):
     theory, v = ConvexTheory("iis"), cp.Variable(2)
     for literal in range(1, 6):
         theory.add_atom(literal, theory.store.convert(random_convex(rng, v)))
+    theory.begin(math.inf)
     return theory, theory.variables
 
 

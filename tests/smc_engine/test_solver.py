@@ -221,8 +221,8 @@ def test_a_point_that_fails_its_replay_never_gives_sat(monkeypatch):
 
 def test_a_minimum_that_cannot_be_proven_keeps_a_valid_bound(monkeypatch):
     monkeypatch.setattr(cone_oracle, "proves_infeasible", lambda *_: False)
-    answer = solver_of(SLIVER).minimize(cp.sum(v))
-    assert (answer.status, answer.lower_bound) == ("sat", -np.inf)
+    answer = solver_of(SLIVER).minimize(v[0] - v[1])
+    assert (answer.status, answer.lower_bound < answer.objective - 0.1) == ("sat", True)
     assert "certificate" in answer.reason
 
 

@@ -46,6 +46,7 @@ class Columns:
 
     def of(self, variable: cp.Variable) -> Indices:
         if variable.id not in self._starts:
+            check_variable(variable)
             self._starts[variable.id] = self.width
             self.width += variable.size
         return np.arange(variable.size) + self._starts[variable.id]
@@ -106,12 +107,16 @@ def check_leaves(item: cp.Constraint | cp.Expression) -> None:
     if any(constant.is_complex() for constant in item.constants()):
         raise InputError(f"{describe(item)} has complex numbers, which are not supported")
     for variable in item.variables():
-        for attribute, value in variable.attributes.items():
-            if value is not None and value is not False and attribute not in _CONVEX_ATTRIBUTES:
-                advice = "; use a Bool" if attribute == "boolean" else ""
-                raise InputError(
-                    f"the variable {variable.name()} is {attribute}, which is not supported{advice}"
-                )
+        check_variable(variable)
+
+
+def check_variable(variable: cp.Variable) -> None:
+    for attribute, value in variable.attributes.items():
+        if value is not None and value is not False and attribute not in _CONVEX_ATTRIBUTES:
+            advice = "; use a Bool" if attribute == "boolean" else ""
+            raise InputError(
+                f"the variable {variable.name()} is {attribute}, which is not supported{advice}"
+            )
 
 
 def _why_not_convex(constraint: cp.Constraint) -> str:

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from smc_engine.arrays import EPSILON, Array
 from smc_engine.network import Network
 from smc_engine.oracles.cone_system import LINEAR, ZERO, ConeSystem, Indices
-from smc_engine.theories.convex.store import Block, Store
+from smc_engine.theories.convex.block import Block
+from smc_engine.theories.convex.store import Store
 from smc_engine.theories.relu.region import Region
 
 _WIDEST_SHIFT = 200  # Rescaling by more powers of two could overflow or underflow a weight.

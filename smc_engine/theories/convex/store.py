@@ -2,39 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Collection, Iterable, Sequence
+from contextlib import suppress
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
-from smc_engine.arrays import Array
+from smc_engine.arrays import EPSILON, Array
 from smc_engine.oracles.cone_oracle import decide, minimise
 from smc_engine.oracles.cone_system import LINEAR, ZERO, ConeSystem, Indices, Mask
-from smc_engine.theories.convex.canonical import Columns, check_leaves, describe
+from smc_engine.theories.convex.affine import Reader, Unreadable
+from smc_engine.theories.convex.balls import NORMS, read_ball
+from smc_engine.theories.convex.block import Block, Index
+from smc_engine.theories.convex.canonical import Columns, check_variable, describe
 from smc_engine.theories.convex.replay import TOLERANCE, violation
 from smc_engine.theory import Conflict, Model, Unknown, Verdict
 
 SLACK = 1e-9  # A point that misses a new block by less is kept, which spares a solve.
 _MARGINS = (1e-7, 1e-5, 1e-3)  # How far below the solver's minimum a proof is attempted.
-_MOST_BOUNDS = 100  # On one variable, compared in pairs before the search. It finds the rest.
+_ROUNDINGS = 1000  # More than cvxpy and we can differ by, in evaluating one row.
 _NOTHING = ConeSystem.of(LINEAR, np.zeros((0, 0)), [])
 
-
-@dataclass(eq=False)
-class Block:
-    """`system` holds whenever all literals of `guard` do.
-
-    `source` is the user's own form of it. A block without one is derived: it serves the search,
-    and a model need not meet it. A `lifted` system has variables of its own, so only `source` can
-    say that a point misses it.
-    """
-
-    system: ConeSystem
-    guard: tuple[int, ...] = ()
-    source: Any = None
-    lifted: bool = False
+Place = tuple[Block, int]  # One of a block's rows.
 
 
 class Rows(NamedTuple):
@@ -44,41 +34,45 @@ class Rows(NamedTuple):
     owners: Indices
 
 
-class _Index:
-    """The blocks as arrays, which every check reads."""
-
-    def __init__(self, blocks: list[Block]) -> None:
-        numbers = np.arange(len(blocks))
-        self.numbers: dict[Block | None, int] = {block: i for i, block in enumerate(blocks)}
-        self.system = ConeSystem.stack([block.system for block in blocks])
-        self.owners = np.repeat(numbers, [len(block.system.h) for block in blocks])
-        self.literals = np.array([each for block in blocks for each in block.guard], np.intp)
-        self.guarded = np.repeat(numbers, [len(block.guard) for block in blocks])
-        self.derived = np.array([block.source is None for block in blocks])
-        self.lifted = np.array([block.lifted for block in blocks])
-        self.measured: tuple[Array, Array] | None = None  # The last point, and its violations.
-
-
 class Store:
     """Blocks over common columns. A selection of them is a mask over `blocks`."""
 
     def __init__(self) -> None:
         self.columns = Columns()
         self.variables: dict[int, cp.Variable] = {}  # The user's, by id.
-        self.blocks: list[Block] = [Block(_NOTHING)]
-        self._built: _Index | None = None
-        self._unseen: list[Block] = []  # By `clashes`.
+        self.blocks: list[Block] = [Block(None)]
+        self.news: dict[Block, None] = {}  # The blocks that the linear theory has yet to take.
+        self._built: Index | None = None
+        self._reader = Reader(self.columns.of)
 
     def convert(self, constraint: cp.Constraint) -> Block:
         """The block of a constraint, not yet added. Raises an InputError if there is none."""
+        reader, sources = self._reader, (constraint,)
+        reader.begin()
+        try:
+            if NORMS.isdisjoint(type(constraint.args[0]).__mro__):
+                return Block(None, (), reader.rows(constraint), sources, reader.variables, True)
+            rows, cone = read_ball(reader, constraint)
+            return Block(cone, (), rows, sources, reader.variables)
+        except Unreadable:
+            pass
         system, lifted = self.columns.cone_system(constraint)
-        return Block(system, (), constraint, lifted)
+        cones, variables = None if system.polyhedral else system, constraint.variables()
+        return Block(cones, (), system.linear_rows(), sources, variables, lifted=lifted)
 
-    def declare(self, item: cp.Constraint | cp.Expression) -> None:
-        """Take in the variables of `item`. Their signs and bounds always hold."""
-        for variable in item.variables():
+    def picked(self, expression: cp.Expression) -> Indices:
+        """For each entry, the column that it is, or -1 if it is more than a column."""
+        self._reader.begin()
+        with suppress(Unreadable):
+            entries = self._reader.entries(expression)
+            return np.array([min(e) if list(e.values()) == [1.0] else -1 for e in entries], np.intp)
+        return np.full(expression.size, -1)
+
+    def declare(self, variables: Iterable[cp.Variable]) -> None:
+        """Take in variables. Their signs and bounds always hold."""
+        for variable in variables:
             if variable.id not in self.variables:
-                check_leaves(variable)
+                check_variable(variable)
                 bounds = [self.convert(bound) for bound in variable.domain]
                 self.columns.of(variable)
                 self.variables[variable.id] = variable
@@ -86,21 +80,22 @@ class Store:
                     self.add(block)
 
     def add(self, block: Block) -> Block:
-        if block.source is not None:
-            self.declare(block.source)
+        self.declare(block.variables)
         self._built = None
         self.blocks.append(block)
-        self._unseen.append(block)
+        self.news[block] = None
         return block
 
-    def remove(self, block: Block) -> None:
-        """Take out a block that others imply, or whose guard will never hold again."""
-        self._built = None
-        self.blocks.remove(block)
+    def remove(self, blocks: Collection[Block]) -> None:
+        """Take out blocks that others imply, or whose guards will never hold again."""
+        self._built, gone = None, set(blocks)
+        self.blocks = [block for block in self.blocks if block not in gone]
+        for block in gone:
+            self.news.pop(block, None)
 
     @property
-    def _index(self) -> _Index:
-        self._built = self._built or _Index(self.blocks)
+    def _index(self) -> Index:
+        self._built = self._built or Index(self.blocks)
         return self._built
 
     # Selections.
@@ -115,31 +110,41 @@ class Store:
         """Where each block is in a selection. None stands for an empty block."""
         return np.array([self._index.numbers.get(block, 0) for block in blocks], np.intp)
 
-    def rows(self, selection: Mask) -> Rows:
+    def given(self) -> Mask:
+        """The blocks that the user gave, whether they are on or off."""
+        return ~self._index.derived
+
+    def rows(self, selection: Mask, without: Sequence[Place] = ()) -> Rows:
         index = self._index
         chosen = selection[index.owners]
+        for block, row in without:
+            chosen[np.searchsorted(index.owners, index.numbers[block]) + row] = False
         return Rows(index.system.select(chosen), index.owners[chosen])
 
     def guards(self, owners: Indices) -> list[int]:
         return list({each for owner in np.unique(owners) for each in self.blocks[owner].guard})
 
-    def clashes(self) -> set[frozenset[int]]:
-        """Guards that cannot hold together, because their blocks' bounds on a variable cross.
-
-        Each is reported once, when one of its two blocks is new.
-        """
-        if not self._unseen:
-            return set()
-        rows, columns, lows, highs = self._index.system.bounds()
-        owners = self._index.owners[rows]
-        new = np.isin(owners, self.numbers(self._unseen))
-        self._unseen, found = [], set()
-        for column in np.unique(columns[new]):
-            own = np.flatnonzero(columns == column)[:_MOST_BOUNDS]
-            crossing = (lows[own, None] > highs[own]) & (new[own, None] | new[own])
-            for low, high in owners[own[np.argwhere(crossing)]].tolist():
-                found.add(frozenset(self.blocks[low].guard + self.blocks[high].guard))
+    def definitions(self, true: Collection[int]) -> dict[int, Place]:
+        """The columns that stand alone on one side of an equation in force, and the first such."""
+        found: dict[int, Place] = {}
+        for block in self._in_force(true):
+            row = 0
+            for source in block.sources if block.plain else ():
+                if isinstance(source, cp.constraints.Equality):
+                    whole = [side for side in source.args if side.shape == source.shape]
+                    for i, columns in enumerate(zip(*map(self.picked, whole), strict=True), row):
+                        factors = dict(block.rows[i][0])
+                        free = (
+                            c for c in columns if c not in found and abs(factors.get(c, 0)) == 1
+                        )
+                        if (column := next(free, None)) is not None and len(factors) > 1:
+                            found[int(column)] = block, i
+                row += source.size
         return found
+
+    def _in_force(self, true: Collection[int]) -> list[Block]:
+        holds = frozenset(true).issuperset
+        return [block for block in self.blocks if block.sources and holds(block.guard)]
 
     # Points.
 
@@ -162,17 +167,27 @@ class Store:
             worst[index.derived] = -np.inf
             if len(unsure := np.flatnonzero((worst > SLACK) & index.lifted)):
                 self.publish(point)
-                worst[unsure] = [violation(self.blocks[i].source) for i in unsure]
+                worst[unsure] = [max(map(violation, self.blocks[i].sources)) for i in unsure]
             index.measured = point, worst
         return index.measured[1]
 
-    def replay(self, point: Array, selection: Mask) -> str:
-        """Evaluate the user's own constraints at `point`. Gives the complaint, if there is one."""
+    def replay(self, point: Array, true: Collection[int]) -> str:
+        """Evaluate the user's own constraints at `point`. Gives the complaint, if there is one.
+
+        cvxpy is spared the plain blocks whose rows are met with room for any rounding.
+        """
         self.publish(point)
-        for number in np.flatnonzero(selection & ~self._index.derived):
-            source = self.blocks[number].source
-            if violation(source) > TOLERANCE:
-                return f"the point found misses {describe(source)} by more than the tolerance"
+        blocks, point = self._in_force(true), self.padded(point)
+        plain = [block for block in blocks if block.plain]
+        system = ConeSystem.of_rows([row for block in plain for row in block.rows])
+        sizes = np.abs(system.h) + system.row_sums(np.abs(system.values * point[system.columns]))
+        clear = system.violations(point) + _ROUNDINGS * EPSILON * sizes <= TOLERANCE / 2
+        owners = np.repeat(np.arange(len(plain)), [len(block.rows) for block in plain])
+        doubtful = [plain[i] for i in np.unique(owners[~clear])]
+        for block in doubtful + [block for block in blocks if not block.plain]:
+            for source in block.sources:
+                if violation(source) > TOLERANCE:
+                    return f"the point found misses {describe(source)} by more than the tolerance"
         return ""
 
     # Questions for the oracle.

@@ -1,0 +1,1 @@
+"""Linear rows that literals switch on: bound propagation and a simplex method, compiled."""
