@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from nnverify.api import verify
     from nnverify.check import check
+    from nnverify.estimation import estimate
     from nnverify.formats.networks import load_network
     from nnverify.formats.problem_file import load_problem
     from nnverify.formats.saved import Result, load_result
@@ -30,6 +31,7 @@ __all__ = [
     "Result",
     "Shape",
     "check",
+    "estimate",
     "load_network",
     "load_problem",
     "load_result",
@@ -51,6 +53,7 @@ _HOMES = {
     "Result": "nnverify.formats.saved",
     "Shape": "nnverify.geometry.shape",
     "check": "nnverify.check",
+    "estimate": "nnverify.estimation",
     "load_network": "nnverify.formats.networks",
     "load_problem": "nnverify.formats.problem_file",
     "load_result": "nnverify.formats.saved",

@@ -12,6 +12,7 @@ import typer
 
 from nnverify.cli.check import check
 from nnverify.cli.demo import demo
+from nnverify.cli.estimate import estimate
 from nnverify.cli.export import export
 from nnverify.cli.query import query
 from nnverify.cli.simulate import simulate
@@ -25,7 +26,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (demo, verify, query, simulate, export, check):
+for command in (demo, verify, query, simulate, estimate, export, check):
     app.command()(command)
 
 

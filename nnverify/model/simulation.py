@@ -75,7 +75,7 @@ def simulate_by_step(
     progress: Callable[[int], None] = lambda done: None,
 ) -> tuple[Simulation, NDArray[np.int64]]:
     """As `simulate`, and how many runs fail within k steps, for k = 0 to `simulated_steps`."""
-    start, steps = _checked_state(problem, state), simulated_steps(problem, horizon)
+    start, steps = checked_state(problem, state), simulated_steps(problem, horizon)
     random = np.random.default_rng(checked_count(seed, "seed", 0))
     failures, going = np.zeros(steps + 1, dtype=np.int64), 0
     for done in range(0, checked_count(runs, "runs", 1), _BATCH):
@@ -99,7 +99,7 @@ def trajectories(
 ) -> tuple[Array, NDArray[np.bool_]]:
     """Return paths (runs, steps + 1, n), which stay put once they end, and which of them fail."""
     starts, steps = (
-        np.tile(_checked_state(problem, state), (runs, 1)),
+        np.tile(checked_state(problem, state), (runs, 1)),
         simulated_steps(problem, horizon),
     )
     moments = list(steps_of_runs(problem, starts, steps, np.random.default_rng(seed)))
@@ -140,14 +140,19 @@ def advance(problem: Problem, states: Array, normals: Array, step: int) -> Array
 
     Standard `normals` (N, n + r) become the additive noise, and then the random variables.
     """
-    n, draws = problem.dimension, normals[:, problem.dimension :].copy()
+    noise = normals[:, : problem.dimension] @ square_root(problem.covariance(step)).T
+    return problem.loop.step(states, draws_of(problem, normals)) + noise
+
+
+def draws_of(problem: Problem, normals: Array) -> Array:
+    """Return the random variables (N, r) that a step's `normals` (N, n + r) stand for."""
+    draws = normals[:, problem.dimension :].copy()
     for column, law in zip(draws.T, problem.loop.laws, strict=True):
         column[:] = law.from_normal(column)
-    noise = normals[:, :n] @ square_root(problem.covariance(step)).T
-    return problem.loop.step(states, draws) + noise
+    return draws
 
 
-def _checked_state(problem: Problem, state: ArrayLike) -> Array:
+def checked_state(problem: Problem, state: ArrayLike) -> Array:
     point = checked_array(state, "state", None).ravel()
     if len(point) != problem.dimension:
         raise InputError(

@@ -4,6 +4,7 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 
 import numpy as np
 
+from nnverify.geometry.polytope import Polytope
 from nnverify.model.initial import initial_set
 from nnverify.model.problem import FOREVER, Problem
 from nnverify.model.result import Result
@@ -39,6 +40,15 @@ def steps_text(steps: int) -> str:
 
 def within_text(steps: int) -> str:
     return "at any time" if steps == FOREVER else f"within {steps_text(steps)}"
+
+
+def beyond_text(problem: Problem, part: Polytope) -> str:
+    """Print a half-space of the domain's outside that bounds one state; nothing for other sets."""
+    if len(part.b) != 1 or len(axes := np.flatnonzero(part.A[0])) != 1:
+        return ""
+    factor = part.A[0, axes[0]]
+    name, limit = problem.loop.states[axes[0]], part.b[0] / factor + 0.0
+    return f"{name} {'<' if factor > 0 else '>'} {limit:.12g}"
 
 
 def verdict_sentence(result: Result) -> str:

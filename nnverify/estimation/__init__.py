@@ -1,0 +1,181 @@
+"""A search for the worst initial state, and rare-event simulation from it. It proves nothing."""
+
+import math
+import time
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nnverify.clock import limited_by, until
+from nnverify.estimation import search
+from nnverify.estimation.runs import LATE, UNDEFINED, Runs
+from nnverify.estimation.search import FLOOR, NEGLIGIBLE, Lead
+from nnverify.estimation.starts import Starts
+from nnverify.estimation.subsets import KEPT, Effort, descend
+from nnverify.model.initial import initial_set
+from nnverify.model.problem import Problem
+from nnverify.model.simulation import checked_state, simulated_steps
+from smc_engine.arrays import Array, checked_count
+from smc_engine.errors import InputError
+from smc_engine.outcome import OutOfTime
+
+LONGEST = 10_000  # steps that are simulated
+
+_THOROUGH, _QUICK = 12.0, 1.5  # nominal seconds of work: see `Runs.costs`
+_SEARCH_SHARE, _RACE_SHARE, _FINAL_SHARE = 0.35, 0.2, 0.6
+_EMPTY_SHARE = 0.3  # of the final effort, where the search found no failure
+_ROUGH, _FINE = Effort(200, 10), Effort(1000, 20)  # the most that is spent on a level
+_DEEPEST = math.log(FLOOR, KEPT)
+_MOST_NORMALS = 2**25  # that one level holds
+_CORRELATION = 2.0  # by how much the levels' common ancestry raises the variance; see the manual
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """The estimated probability of failing within `steps` from `state`. It proves nothing."""
+
+    state: Array
+    probability: float  # 0 if no failing run was found
+    interval: tuple[float, float]  # about 95%, for the sampling error at this state alone
+    steps: int  # the horizon, unless runs were cut off before it
+    run: Array | None = field(default=None, repr=False)  # (k + 1, n): the likeliest to fail found
+    cause: str = ""  # how that run fails
+
+    def __float__(self) -> float:
+        return self.probability
+
+
+def estimate(
+    problem: Problem, seed: int = 0, *, horizon: float | None = None, state: ArrayLike | None = None
+) -> Estimate:
+    """Estimate the probability of failure from the worst initial state found, down to 1e-12.
+
+    Args:
+        horizon: in place of the problem's own.
+        state: a start (n,), in place of the search for one.
+    """
+    if not isinstance(problem, Problem):
+        raise InputError("problem: expected a Problem, such as load_problem returns")
+    start = None if state is None else checked_state(problem, state)
+    return _estimate(problem, horizon, start, checked_count(seed, "seed", 0), _THOROUGH)
+
+
+def quick_estimate(problem: Problem, horizon: int, seconds: float) -> Estimate | None:
+    """Return a rougher estimate; None without an initial state, or after `seconds`."""
+    try:
+        with limited_by(until(time.perf_counter() + seconds)):
+            initial = initial_set(problem) if seconds > 0 else None
+            if initial is None or not len(initial.states):
+                return None
+            return _estimate(problem, horizon, None, 0, _QUICK)
+    except OutOfTime:
+        return None
+
+
+def _estimate(
+    problem: Problem, horizon: float | None, state: Array | None, seed: int, budget: float
+) -> Estimate:
+    runs = Runs(problem, min(simulated_steps(problem, horizon), LONGEST))
+    random = np.random.default_rng(seed)
+    starts = _starts(problem) if state is None else state
+    if isinstance(starts, Starts):
+        runs.calibrate(starts.at(random.standard_normal((256, starts.size))), random)
+    else:
+        runs.calibrate(starts[None], random)
+    seconds = _SEARCH_SHARE * budget
+    effort = _effort(runs, seconds / (2 * _DEEPEST), _ROUGH)
+    leads = search.leads(runs, starts, effort, seconds, random)
+    states = (
+        search.suspects(runs, starts, leads, random) if isinstance(starts, Starts) else starts[None]
+    )
+    state = states[0]
+    if len(states) > 1 and search.total(leads):
+        # The winner is measured afresh, so that its luck in this race does not count.
+        seconds = _RACE_SHARE * budget / len(states)
+        state = max(states, key=lambda x: search.total(_measured(runs, x, leads, seconds, random)))
+    found = _measured(runs, state, leads, _FINAL_SHARE * budget, random)
+    run, cause = _likeliest(runs, state, max(found, key=lambda lead: lead.descent.probability))
+    probability = min(search.total(found), 1.0)
+    return Estimate(state, probability, _interval(runs, found), runs.steps, run, cause)
+
+
+def _measured(
+    runs: Runs, state: Array, leads: list[Lead], seconds: float, random: np.random.Generator
+) -> list[Lead]:
+    """Descend from `state` into each way, with an effort in proportion to its rough chance."""
+    runs.calibrate(state[None], random)
+    found: list[Lead] = []
+    for way, rough in leads:
+        share = rough.probability / search.total(leads) if rough.probability else _EMPTY_SHARE
+        effort = _effort(runs, seconds * share / (rough.levels + 1), _FINE)
+        floor, size = max(FLOOR, NEGLIGIBLE * search.total(found)), runs.steps * runs.width
+        follow = partial(search.follow, runs, state, way)
+        found.append(Lead(way, descend(follow, size, way, effort, floor, random)))
+    return found
+
+
+def _starts(problem: Problem) -> Starts | Array:
+    initial = initial_set(problem)
+    if initial is None or not len(initial.states):
+        raise InputError("state: is needed, as the problem has no initial set to search")
+    unsafe = initial.states[problem.is_unsafe(initial.states)]
+    return unsafe[0] if len(unsafe) else Starts(initial)
+
+
+def _effort(runs: Runs, seconds: float, most: Effort) -> Effort:
+    """Return the effort for a level that may take `seconds`."""
+    batch, each = runs.costs
+    links = int(np.clip(seconds / (batch + 100 * each), 5, most.links))
+    room = _MOST_NORMALS / (links * max(runs.steps * runs.width, 1))
+    # Runs that cost no more than their batch does are worth having, whatever the budget.
+    chains = min(max(seconds / links - batch, batch / 2) / each, room)
+    return Effort(int(np.clip(chains, 40, most.chains)), links)
+
+
+def _interval(runs: Runs, leads: list[Lead]) -> tuple[float, float]:
+    total, descents = search.total(leads), [lead.descent for lead in leads]
+    if not runs.steps * runs.width:
+        return total, total
+    if not total:  # the rule of three
+        return 0.0, max(FLOOR, *(3 * float(d.mass) / len(d.failed) for d in descents))
+    variance = sum(
+        (d.probability / total) ** 2 * d.variance * (_CORRELATION if d.levels else 1)
+        for d in descents
+    )
+    factor = math.exp(max(2 * math.sqrt(variance), 3 / len(descents[0].failed)))
+    return min(total, 1.0) / factor, min(total * factor, 1.0)
+
+
+def _likeliest(runs: Runs, state: Array, lead: Lead) -> tuple[Array | None, str]:
+    """Return the failing run with the least noise found, and how it fails.
+
+    Runs that end alike share the push that makes them fail, so their mean has little else.
+    """
+    way, normals, ends, failed = (
+        lead.way,
+        lead.descent.normals,
+        lead.descent.ends,
+        lead.descent.failed,
+    )
+    if not failed.any():
+        return None, ""
+    endings = np.column_stack([ends.cause, ends.step])
+    kinds, counts = np.unique(endings[failed], axis=0, return_counts=True)
+    alike = normals[failed & (endings == kinds[counts.argmax()]).all(axis=1)]
+    scales = np.linspace(0, 2, 41, dtype=np.float32)[:, None]
+    tried = np.vstack(
+        [scales * alike.mean(axis=0), scales * alike[-1], alike[:: len(alike) // 32 + 1]]
+    )
+    ends = search.follow(runs, state, way, tried)
+    noise = tried.reshape(len(tried), runs.steps, runs.width)
+    sizes = ((noise**2).sum(axis=2) * (np.arange(runs.steps) < ends.step[:, None])).sum(axis=1)
+    best = np.where(way.weights(ends) > 0, sizes, np.inf).argmin()
+    step, cause = int(ends.step[best]), int(ends.cause[best])
+    path = runs.path(state, noise[best], way)[: step + 1]
+    if cause == UNDEFINED:
+        return path[:-1], f"has no defined value at step {step}"
+    if cause == LATE:
+        return path, f"has reached no goal by step {step}"
+    return path, f"{runs.margins.pieces[cause].event} at step {step}"

@@ -1,0 +1,119 @@
+"""Finds the ways in which runs fail, and the start from which they do so most.
+
+One score can be led astray, by a hazard that is near in deviations but out of reach. So each
+round sets aside what it has found, and the next looks at the rest.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from nnverify.estimation.runs import CRASHES, LATE, UNDEFINED, Ends, Mask, Normals, Runs, Way
+from nnverify.estimation.starts import Starts
+from nnverify.estimation.subsets import Descent, Effort, descend
+from smc_engine.arrays import Array
+
+FLOOR = 1e-14  # under which a probability is given as 0
+NEGLIGIBLE = 0.01  # of the probability found so far
+_LEADING = 0.05  # of a level's runs: a hazard that so many head for has been explored
+_FURTHER_ROUNDS, _MOST_SUSPECTS = 4, 3
+_WITNESSES = 24  # runs whose noise is replayed from each start that is tried
+
+
+class Lead(NamedTuple):
+    way: Way
+    descent: Descent
+
+
+def follow(runs: Runs, starts: Starts | Array, way: Way, normals: Normals) -> Ends:
+    """Follow runs from one state, or from the starts that the first of their `normals` pick."""
+    if isinstance(starts, Starts):
+        states, normals = starts.at(normals[:, : starts.size]), normals[:, starts.size :]
+    else:
+        states = np.tile(starts, (len(normals), 1))
+    return runs.ends(states, normals.reshape(len(normals), runs.steps, runs.width), way)
+
+
+def leads(
+    runs: Runs, starts: Starts | Array, effort: Effort, seconds: float, random: np.random.Generator
+) -> list[Lead]:
+    """Return ways to fail that exclude each other, the likeliest first, with a rough descent each.
+
+    Those that are negligible are left out. If no run fails, the first way tried is returned.
+    """
+    size = runs.steps * runs.width + (starts.size if isinstance(starts, Starts) else 0)
+    problem, cells = runs.problem, np.ones((runs.margins.hazards, runs.steps + 1), dtype=bool)
+    causes = [CRASHES] * bool(len(cells)) + [LATE] * (problem.kind == "reach-avoid")
+    causes += [UNDEFINED] * (problem.A is None or problem.reads is not None or not causes)
+    ways = [
+        Way(c, cells, faulty) for faulty in (False, True)[: 1 + bool(runs.faults)] for c in causes
+    ]
+    found: list[Lead] = []
+    needed = len(ways)
+    while ways and len(found) < needed + _FURTHER_ROUNDS * (seconds > 0):
+        way, floor = ways.pop(0), max(FLOOR, NEGLIGIBLE * total(found))
+        descent = descend(partial(follow, runs, starts, way), size, way, effort, floor, random)
+        found.append(Lead(way, descent))
+        seconds -= (descent.levels + 1) * effort.seconds(runs)
+        if way.cause == CRASHES:
+            left = _unexplored(way.cells, descent)
+            ways += [way._replace(cells=left)] * bool(left.any() and (left != way.cells).any())
+    kept = [lead for lead in found if lead.descent.probability > NEGLIGIBLE * total(found)]
+    apart = [Lead(_without(way, kept), descent) for way, descent in kept]
+    return sorted(apart, key=lambda lead: -lead.descent.probability) or found[:1]
+
+
+def total(leads: list[Lead]) -> float:
+    return sum(lead.descent.probability for lead in leads)
+
+
+def _unexplored(cells: Mask, descent: Descent) -> Mask:
+    left, scored = cells.copy(), descent.ends.score > -np.inf
+    hazards, steps = np.divmod(descent.ends.nearest[scored], cells.shape[1])
+    for hazard in np.flatnonzero(np.bincount(hazards) >= max(_LEADING * len(hazards), 1)):
+        # What bounded noise cannot reach in a few steps, it may reach in many.
+        reach = None if descent.failed.any() else 2 * steps[hazards == hazard].max() + 1
+        left[hazard, :reach] = False
+    return left
+
+
+def _without(way: Way, leads: list[Lead]) -> Way:
+    """Return `way` less those of later rounds, so that no failure counts twice."""
+    cells = way.cells.copy()
+    for other, _ in leads:
+        if other.faulty == way.faulty and other.cells.sum() < way.cells.sum():
+            cells &= ~other.cells
+    return way._replace(cells=cells)
+
+
+def suspects(runs: Runs, starts: Starts, leads: list[Lead], random: np.random.Generator) -> Array:
+    """Return a worst start (M, n) for each of the hazards that matter most, in their order."""
+    groups = []
+    for way, descent in leads:
+        scores, hazards = descent.ends.score, descent.ends.nearest // (runs.steps + 1)
+        worst = (
+            descent.failed if descent.failed.any() else scores >= np.sort(scores)[len(scores) // 2]
+        )
+        for hazard in np.unique(hazards[worst]):
+            members = np.flatnonzero(worst & (hazards == hazard))
+            share = len(members) / worst.sum() * (descent.probability or 1.0)
+            only = way.cells & (np.arange(len(way.cells)) == hazard)[:, None]
+            chosen = descent.normals[np.resize(random.permutation(members), _WITNESSES)]
+            groups.append((share, way._replace(cells=only), chosen))
+    groups.sort(key=lambda group: -group[0])
+    states = [
+        starts.worst(chosen[:, : starts.size], partial(_risk, runs, way, chosen[:, starts.size :]))
+        for share, way, chosen in groups[:_MOST_SUSPECTS]
+        if share >= _LEADING * groups[0][0]
+    ]
+    return np.array(states)[np.sort(np.unique(states, axis=0, return_index=True)[1])]
+
+
+def _risk(runs: Runs, way: Way, normals: Normals, states: Array) -> Array:
+    """Return how much harm the noise of some bad runs does, replayed from each of `states`."""
+    noise = np.tile(normals.reshape(len(normals), runs.steps, runs.width), (len(states), 1, 1))
+    scores = runs.ends(states.repeat(len(normals), axis=0), noise, way).score
+    # Runs that blow up must not outweigh the rest, nor must those that the noise no longer suits.
+    ranked = np.sort(np.arcsinh(scores.clip(-1e12, 1e12)).reshape(len(states), -1))
+    return ranked[:, len(normals) // 2 :].mean(axis=1)
