@@ -6,7 +6,7 @@ import math
 import sys
 import time
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from enum import StrEnum
 from numbers import Real
 from typing import Any
@@ -75,7 +75,7 @@ def any_sat(parts: Iterable[Outcome]) -> Outcome:
             whole = part
         if part.status is Status.SAT or part.reason == TIME_LIMIT:
             break
-    return replace(whole, statistics=statistics)
+    return Outcome(whole.status, statistics, whole.model, whole.literals, whole.core, whole.reason)
 
 
 def deadline_after(time_limit: float | None) -> float:

@@ -93,11 +93,20 @@ def meets(
 
 
 @entry_point
-def overlap(first: Array, second: Array, box: Array) -> int:
-    """Write what two boxes share. Gives an axis along which that is unbounded, or -1."""
+def intersect(
+    A: Array, b: Array, bounds: Array, face_cuts: Array, face_bounds: Array, cuts: Array, box: Array
+) -> int:
+    """Write the cuts of both sets, and what their boxes share. Gives an unbounded axis, or -1."""
+    for i in range(len(cuts)):
+        for j in range(cuts.shape[1]):
+            if i < len(b):
+                cuts[i, j] = A[i, j - 1] if j else -b[i]
+            else:
+                cuts[i, j] = face_cuts[i - len(b), j]
     axis, empty = -1, False
     for j in range(len(box) - 1, -1, -1):
-        box[j, 0], box[j, 1] = max(first[j, 0], second[j, 0]), min(first[j, 1], second[j, 1])
+        box[j, 0] = max(bounds[j, 0], face_bounds[j, 0])
+        box[j, 1] = min(bounds[j, 1], face_bounds[j, 1])
         empty |= box[j, 0] > box[j, 1]
         if max(-box[j, 0], box[j, 1]) > LARGEST:
             axis = j
@@ -106,9 +115,9 @@ def overlap(first: Array, second: Array, box: Array) -> int:
 
 @entry_point
 def folded(normals: Array, offsets: Array, dynamics: Array, sizes: Array) -> Array:
-    """normals @ dynamics @ v <= offsets, where v = (1, x, u) is within `sizes`.
+    """normals @ dynamics @ v <= offsets as table @ v <= 0, where v = (1, x, u) is within `sizes`.
 
-    Each row holds its limit, raised by all that rounding can have cost, and then the coefficients.
+    Each constant is lowered by all that rounding can have added to its row.
     """
     table = np.empty((len(offsets), len(sizes)))
     for i in range(len(offsets)):
@@ -119,7 +128,7 @@ def folded(normals: Array, offsets: Array, dynamics: Array, sizes: Array) -> Arr
                 term = normals[i, k] * dynamics[k, j]
                 table[i, j] += term
                 magnitude += abs(term) * sizes[j]
-        table[i, 0] = offsets[i] - table[i, 0] + (len(dynamics) + 4) * EPSILON * magnitude
+        table[i, 0] = table[i, 0] - offsets[i] - (len(dynamics) + 4) * EPSILON * magnitude
     return table
 
 
@@ -127,8 +136,9 @@ def folded(normals: Array, offsets: Array, dynamics: Array, sizes: Array) -> Arr
 def compile_encoding() -> None:
     """Compile these kernels, or load them from the cache, for the arrays that queries pass."""
     unit, matrix, vector = Polytope.box([[0, 1]]), np.ones((2, 1)), np.ones(2)
+    no_cuts = np.empty((0, 2))
     rescale(unit.A, unit.b, unit.A, matrix, vector, np.empty(2))
     standardise(matrix, vector, np.ones(2), np.empty(2, np.bool_))
-    meets(unit.A, unit.b, unit.bounds, np.empty((0, 2)), np.zeros(1, np.int64), np.empty((0, 1, 2)))
-    overlap(unit.bounds, unit.bounds, np.empty((1, 2)))
+    meets(unit.A, unit.b, unit.bounds, no_cuts, np.zeros(1, np.int64), np.empty((0, 1, 2)))
+    intersect(unit.A, unit.b, unit.bounds, no_cuts, unit.bounds, np.empty((2, 2)), np.empty((1, 2)))
     folded(matrix, vector, np.ones((1, 1)), np.ones(1))

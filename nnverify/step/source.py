@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -14,18 +15,20 @@ from nnverify.geometry.partition import Face
 from nnverify.geometry.polytope import Polytope
 from nnverify.model.problem import Problem
 from nnverify.step.augmented import AugmentedSet, probability
-from nnverify.step.encoding import folded, overlap
+from nnverify.step.encoding import folded, intersect
 from nnverify.step.faces import faces_met
 from smc_engine.arrays import Array
 from smc_engine.errors import InputError
 from smc_engine.oracles.program import affine_rows
 from smc_engine.outcome import Outcome, Status
-from smc_engine.theories.relu.query import decide
+from smc_engine.theories.relu.query import decide_table
 from smc_engine.theories.relu.region import Region, Rows
 
 _SAMPLES = 128
 # Φ is 0 or 1 in floating point beyond this many standard deviations.
 _FAR = 39.0
+
+_TABLES: WeakKeyDictionary[Problem, dict[Face, tuple[Array, Array, Array]]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -54,19 +57,21 @@ class Source:
         conflicts: str = "support",
     ) -> None:
         self._problem, self._conflicts = problem, conflicts
-        A, b, box = _intersection(polytope, face.region)
-        self.region = Region(
-            problem.saturated_controller, A, b, oracle, box=box, reading=(face.gain, face.offset)
-        )
+        self._dynamics, face_cuts, reading = _tables(problem, face)
+        cuts = np.empty((len(polytope.b) + len(face_cuts), face_cuts.shape[1]))
+        bounds, box = polytope.bounds, np.empty(polytope.bounds.shape)
+        axis = intersect(polytope.A, polytope.b, bounds, face_cuts, face.region.bounds, cuts, box)
+        if axis >= 0:
+            raise InputError(f"source: must be bounded, but is not along axis {axis}")
+        self.region = Region.of_tables(problem.saturated_controller, cuts, box, reading, oracle)
         self.empty = self.region.empty
-        self._dynamics = affine_rows(problem.c, problem.A, problem.B)
         self._sizes = np.zeros(self._dynamics.shape[1]) if self.empty else self.region.magnitudes()
 
     def rows(self, normals: Array, offsets: Array) -> Rows:
         """normals @ m(x) <= offsets as rows on the state and the control, rounded outward."""
         normals, offsets = np.array(normals, np.float64, order="C"), np.array(offsets, np.float64)
-        table, n = folded(normals, offsets, self._dynamics, self._sizes), len(self._dynamics)
-        return Rows(table[:, 1 : 1 + n], table[:, 1 + n :], table[:, 0])
+        table = folded(normals, offsets, self._dynamics, self._sizes)
+        return Rows.of_table(table, len(self._dynamics))
 
     def image_box(self) -> Array:
         """(n, 2): a box around the means of the next state."""
@@ -78,8 +83,8 @@ class Source:
         """SNN-SMC: is there a state whose mean is in the target's augmented set at z?"""
         if self.empty or (z == math.inf and target.noisy.any()):
             return Outcome(Status.UNSAT)
-        rows = self.rows(*target.facets(-z if z == math.inf else z))
-        return decide(self.region, [rows], deadline, self._conflicts)
+        table = folded(*target.facets(-z if z == math.inf else z), self._dynamics, self._sizes)
+        return decide_table(self.region, table, deadline, self._conflicts)
 
     def bound(
         self, target: Polytope, step: int = 0, precision: float = 0.02, deadline: float = math.inf
@@ -172,9 +177,13 @@ def sources(
     return parts
 
 
-def _intersection(polytope: Polytope, face: Polytope) -> tuple[Array, Array, Array]:
-    """The rows of both, and a box (n, 2) around what they share."""
-    box = np.empty(polytope.bounds.shape)
-    if (axis := overlap(polytope.bounds, face.bounds, box)) >= 0:
-        raise InputError(f"source: must be bounded, but is not along axis {axis}")
-    return np.concatenate((polytope.A, face.A)), np.concatenate((polytope.b, face.b)), box
+def _tables(problem: Problem, face: Face) -> tuple[Array, Array, Array]:
+    """The dynamics as rows on (1, x, u), and the face's cuts and reading as rows on (1, x)."""
+    tables = _TABLES.setdefault(problem, {})
+    if face not in tables:
+        tables[face] = (
+            affine_rows(problem.c, problem.A, problem.B),
+            affine_rows(-face.region.b, face.region.A),
+            affine_rows(face.offset, face.gain),
+        )
+    return tables[face]

@@ -36,12 +36,21 @@ Branch = list[tuple[int, float, float]]  # splits
 
 def decide(region: Region, disjuncts: Sequence[Rows], deadline: float, conflicts: str) -> Outcome:
     """Look for an x in the region that meets all rows of some disjunct. The model is x."""
-    if conflicts != "support" or len(disjuncts) != 1 or time.perf_counter() >= deadline:
-        return _search(region, disjuncts, deadline, conflicts, [])
-    opening, refuted = _open(region, disjuncts[0].table())
+    if len(disjuncts) == 1:
+        return decide_table(region, disjuncts[0].table(), deadline, conflicts)
+    return _search(region, disjuncts, deadline, conflicts, [])
+
+
+def decide_table(region: Region, table: Array, deadline: float, conflicts: str) -> Outcome:
+    """Like `decide`, for the one disjunct table @ (1, x, y) <= 0."""
+    if conflicts == "support" and time.perf_counter() < deadline:
+        opening, refuted = _open(region, table)
+    else:
+        opening, refuted = Outcome(Status.UNKNOWN), []
     if opening.status is not Status.UNKNOWN:
         return opening
-    outcome = _search(region, disjuncts, deadline, conflicts, refuted)
+    rows = Rows.of_table(table, len(region.box))
+    outcome = _search(region, [rows], deadline, conflicts, refuted)
     return replace(outcome, statistics=opening.statistics + outcome.statistics)
 
 

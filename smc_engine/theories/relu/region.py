@@ -25,7 +25,7 @@ from smc_engine.theories.relu.node import magnitudes, with_constraints
 # Where the solutions are too thin to hit exactly, each input and output may be off by this share
 # of the largest magnitude that it takes in the region.
 TOLERANCE = 1e-9
-_EXACTLY = np.empty(0)
+_NOTHING = np.empty(0)
 # A solution with no room around it is often on sides of the box. In shares of the box's width, a
 # point is off a side by rounding alone, or by having been moved inward.
 _DUST, _NEAR = 1e-12, 10 * INWARD
@@ -41,6 +41,10 @@ class Rows(NamedTuple):
     def table(self) -> Array:
         """(k, 1 + inputs + outputs): the constraints as table @ (1, x, y) <= 0."""
         return affine_rows(-self.r, self.P, self.Q)
+
+    @staticmethod
+    def of_table(table: Array, inputs: int) -> Rows:
+        return Rows(table[:, 1 : 1 + inputs], table[:, 1 + inputs :], -table[:, 0])
 
 
 class Region:
@@ -60,20 +64,39 @@ class Region:
         box: Array | None = None,
         reading: tuple[Array, Array] | None = None,
     ) -> None:
-        self.network, self.A, self.b = network, A, b
+        cuts = affine_rows(-b, A)
+        table = cuts[:0] if reading is None else affine_rows(reading[1], reading[0])
+        self._lay(network, cuts, bounding_box(A, b) if box is None else box, table, oracle)
+
+    @classmethod
+    def of_tables(
+        cls, network: Network, cuts: Array, box: Array, reading: Array, oracle: str
+    ) -> Region:
+        """The region of cuts @ (1, x) <= 0, on which the network reads reading @ (1, x)."""
+        region = cls.__new__(cls)
+        region._lay(network, cuts, box, reading, oracle)
+        return region
+
+    def _lay(self, network: Network, cuts: Array, box: Array, reading: Array, oracle: str) -> None:
+        self.network, self.cuts, self.box, self.reading = network, cuts, box, reading
         self.oracle: Oracle | None = named_oracle(oracle)
-        self.cuts = affine_rows(-b, A)
-        self.box = bounding_box(A, b) if box is None else box
-        self.reading = self.cuts[:0] if reading is None else affine_rows(reading[1], reading[0])
         self._layers = flattened(network)
-        self.root = self._points = np.empty(0)
-        ends = self.box.tolist()
+        self.root = self._points = _NOTHING
+        ends = box.tolist()
         if all(low <= high for low, high in ends):
             if not all(low >= -LARGEST and high <= LARGEST for low, high in ends):
                 raise InputError(f"the inputs must be bounded, and within {LARGEST:g} of 0")
-            whole = first_node(*self._layers, self.reading, self.box.T.copy(), self.cuts)
+            whole = first_node(*self._layers, reading, box.T.copy(), cuts)
             self.root, _, self._points = run(explore, self.oracle, whole, NO_SPLITS, 0, 1)[:3]
         self.empty = len(self.root) == 0
+
+    @cached_property
+    def A(self) -> Array:
+        return self.cuts[:, 1:].copy()
+
+    @cached_property
+    def b(self) -> Array:
+        return -self.cuts[:, 0]
 
     def values(self, point: Array) -> Array:
         """(1, x, y) at one point, on the network as it was given."""
@@ -84,7 +107,7 @@ class Region:
     ) -> tuple[Array, Callable[[Array], bool]] | None:
         """A copy of the point and a test of further tables, if it meets these and the polytope."""
         values = self.values(point)
-        leeway = _EXACTLY if exactly else TOLERANCE * np.maximum(np.abs(values), self.scales)
+        leeway = _NOTHING if exactly else TOLERANCE * np.maximum(np.abs(values), self.scales)
         for table in (*tables, self.cuts):
             if not holds(table, values, leeway):
                 return None

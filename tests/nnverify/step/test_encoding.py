@@ -21,7 +21,7 @@ def test_folding_loses_no_solution_when_digits_cancel():
         values = exact(normals) @ exact(dynamics) @ exact(corner)
         offsets = np.nextafter(values.astype(float), np.inf)
         table = encoding.folded(normals, offsets, dynamics, sizes)
-        room = exact(table[:, 0]) - exact(table[:, 1:]) @ exact(corner[1:])
+        room = -exact(table) @ exact(corner)
         assert (room >= 0).all()
         assert (room <= 1e-13 * np.abs(normals) @ np.abs(dynamics) @ sizes).all()
 
@@ -36,7 +36,7 @@ def test_facets_get_unit_variance_at_any_scale_unless_they_have_none():
 
 def test_a_query_needs_only_what_was_compiled_before_its_clock_started(maze, monkeypatch):
     users = {"rescale": augmented, "standardise": augmented, "meets": faces}
-    users |= {"overlap": source, "folded": source}
+    users |= {"intersect": source, "folded": source}
     calls = {True: set(), False: set()}
     for name, user in users.items():
         kernel = getattr(encoding, name)
