@@ -21,6 +21,13 @@ class Hull(NamedTuple):
         """Return the part where normals @ x <= offsets."""
         return Hull(self.box, np.concatenate((self.cuts, affine_rows(-offsets, normals))))
 
+    def shrunk(self) -> "Hull | None":
+        """Return the same set in its bounding box, or None if it is proven empty."""
+        tight = self.ranges(np.eye(len(self.box)))
+        if (tight[:, 0] > tight[:, 1]).any():
+            return None
+        return Hull(np.clip(tight, self.box[:, :1], self.box[:, 1:]), self.cuts)
+
     def ranges(self, directions: Array) -> Array:
         """Return (k, 2) bounds on directions @ x, rounded outward. They cross if it is empty."""
         return _ranges(self.box.T.copy(), self.cuts, np.array(directions, np.float64, order="C"))

@@ -44,6 +44,7 @@ class Masses(NamedTuple):
     near: NDArray[np.int64]
     upper: Array  # (k,): no mean in the hull gives more
     witnessed: Array  # (k,): about the most that one of the witnesses gives
+    witnesses: NDArray[np.int64]  # (k,): which one that is
     slopes: Array  # (k, n): in x, of the tangent that gave `upper`
 
 
@@ -82,19 +83,21 @@ def _greatest_masses(
     boxes: Array,
     radius: float,
     slight: float,
-) -> tuple[NDArray[np.int64], Array, Array, Array]:
+) -> tuple[NDArray[np.int64], Array, Array, NDArray[np.int64], Array]:
     n, near, count = len(std), np.empty(len(boxes), np.int64), 0
     for index in range(len(boxes)):
         near[count] = index
         count += _is_near(boxes, index, span, std, radius)
     upper, witnessed, slopes = np.empty(count), np.empty(count), np.empty((count, n))
-    program = new_program(box, cuts, 2 * n)
+    program, nearest = new_program(box, cuts, 2 * n), np.empty(count, np.int64)
     reach, point, gradient, cost = np.empty(n), np.empty(n), np.empty(n), np.empty(1 + n)
     for j in range(n):
         reach[j] = max(-box[0, j], box[1, j])
     for k in range(count):
         target = boxes[near[k]]
-        witnessed[k] = _witnessed(target, std, witnesses, gradient)
+        nearest[k], witnessed[k] = _nearest(target, std, witnesses), -math.inf
+        if nearest[k] >= 0:
+            witnessed[k] = log_mass(target, std, witnesses[nearest[k]], gradient)[0]
         for axis in range(n):  # The best mean in the span is the nearest to the target's centre.
             centre = (target[axis, 0] + target[axis, 1]) / 2
             point[axis] = min(max(centre, span[axis, 0]), span[axis, 1])
@@ -115,7 +118,7 @@ def _greatest_masses(
             if upper[k] <= (max(value, witnessed[k]) if turn else witnessed[k]) + _CLOSE:
                 break
             _advance(point, gradient, program.point, transform, std, turn == 0)
-    return near[:count].copy(), upper, witnessed, slopes
+    return near[:count].copy(), upper, witnessed, nearest, slopes
 
 
 @inner
@@ -215,8 +218,8 @@ def _advance(
 
 
 @inner
-def _witnessed(target: Array, std: Array, witnesses: Array, gradient: Array) -> float:
-    """The log mass at the witness that is nearest to the target's core."""
+def _nearest(target: Array, std: Array, witnesses: Array) -> int:
+    """The witness that is nearest to the target's core, or -1 if none gives it any mass."""
     best, nearest = -1, math.inf
     for k in range(len(witnesses)):
         square = 0.0
@@ -229,4 +232,4 @@ def _witnessed(target: Array, std: Array, witnesses: Array, gradient: Array) -> 
                 square = math.inf
         if square < nearest:
             best, nearest = k, square
-    return log_mass(target, std, witnesses[best], gradient)[0] if best >= 0 else -math.inf
+    return best

@@ -30,7 +30,9 @@ from smc_engine.outcome import Status
 _NEAR_ENOUGH, _SHARE_OF_WIDTH = 0.02, 0.04
 _LOG_PRECISION = 0.02  # is allowed on top of that, for the flat top of the mass
 _MOST_SEARCHES = 24  # edges of one source that may ask the engine
+_PATIENCE = 2  # searches in a row that only find witnesses: the samples were sparse, the hull tight
 _MOST_PROBES = 6  # of one bisection, whose stride doubles
+_LEVEL = 0.05  # a tangent that rises less in a standard deviation points nowhere in particular
 _SAMPLES = 48
 _MOST_AXES_FOR_CORNERS = 6
 _FLAT = 1e-6  # of the greatest singular value
@@ -56,11 +58,16 @@ class SharedImage:
             self.slopes = self._fit(states)
             self._cut_by_relaxation()
 
+    @property
+    def theory_checks(self) -> int:
+        """How many the searches so far have taken."""
+        return self._search.statistics.theory_checks if "_search" in vars(self) else 0
+
     def close(self) -> None:
         if "_search" in vars(self):
             self._search.close()
 
-    def tighten(self, direction: Array, precision: float) -> bool:
+    def _tighten(self, direction: Array, precision: float) -> bool:
         """Cut the hull along `direction`, to within `precision` of a true mean.
 
         Returns whether there was anything to do.
@@ -75,7 +82,7 @@ class SharedImage:
                 break
             outcome = self._search.solve(np.append(level, -direction)[None])
             if outcome.status is Status.UNSAT:
-                self.hull = self.hull.cut(direction[None], np.array([level]))
+                self.hull = self.hull.cut(direction[None], np.array([level])).shrunk() or self.hull
                 break
             reached = self._witness(outcome.model) @ direction if outcome.model is not None else low
             low = max(level, float(reached))
@@ -87,30 +94,47 @@ class SharedImage:
         Returns the log bounds of those boxes for which a search of their own beat the hull.
         """
         caps: dict[int, float] = {}
-        span = self.hull.ranges(targets.transform)
-        noisy = targets.std > 0
-        width = (np.ptp(span, axis=1)[noisy] / targets.std[noisy]).max(initial=0.0)
-        distance = _NEAR_ENOUGH + _SHARE_OF_WIDTH * width
+        distance = self._distance(targets)
+        for axis in targets.transform[targets.std == 0] if len(self.means) else ():
+            # Along these no tangent points, and the hull's ends alone decide.
+            precision = (
+                _SHARE_OF_WIDTH * np.ptp(self.means @ axis) + _FLAT * abs(axis) @ self._units
+            )
+            self._tighten(axis, precision)
+            self._tighten(-axis, precision)
         masses = greatest_masses(self.hull, targets, self.means)
-        indices = masses.near
+        indices, patience = masses.near, _PATIENCE
         for _ in range(_MOST_SEARCHES):
             peaks = _log_peaks(targets.only(indices))
             loose = _looseness(masses, peaks, targets.slight) / distance
-            if not loose.max(initial=0.0) > 1:
+            if not (patience and loose.max(initial=0.0) > 1):
                 break
-            edge = int(loose.argmax())
-            target, slope = targets.only(indices[[edge]]), masses.slopes[edge]
-            # The slope's length, in standard deviations, turns a distance into a rise.
-            steepness = np.linalg.norm(np.linalg.solve(targets.transform.T, slope) * targets.std)
-            if not self.tighten(slope, distance * float(steepness) / 2):
+            edge, proven = int(loose.argmax()), len(self.hull.cuts) + len(caps)
+            target = targets.only(indices[[edge]])
+            _, tangent = tangent_at(self.hull, target, self.means[masses.witnesses[edge]])
+            slopes = masses.slopes[edge], tangent[1:]
+            if not any(self._cut_along(slope, target, distance) for slope in slopes):
                 ends = float(masses.witnessed[edge]), float(masses.upper[edge])
                 if (cap := self._bisect(target, *ends, peaks[edge], distance)) < ends[1]:
                     caps[int(indices[edge])] = cap
                 loose[edge] = 0.0
+            patience = _PATIENCE if len(self.hull.cuts) + len(caps) > proven else patience - 1
             indices = indices[loose > 1]
             masses = greatest_masses(self.hull, targets.only(indices), self.means)
             indices = indices[masses.near]
         return caps
+
+    def _distance(self, targets: BoxTargets) -> float:
+        """How near to a witness an edge must be brought, in standard deviations."""
+        noisy = targets.std > 0
+        seen = self.means @ targets.transform[noisy].T / targets.std[noisy]
+        width = np.ptp(seen, axis=0).max(initial=0.0) if len(seen) else 0.0
+        return _NEAR_ENOUGH + _SHARE_OF_WIDTH * float(width)
+
+    def _cut_along(self, slope: Array, target: BoxTargets, distance: float) -> bool:
+        # The slope's length, in standard deviations, turns a distance into a rise.
+        steepness = float(np.linalg.norm(np.linalg.solve(target.transform.T, slope) * target.std))
+        return steepness > _LEVEL and self._tighten(slope / steepness, distance / 2)
 
     def _bisect(
         self, target: BoxTargets, low: float, high: float, peak: float, distance: float

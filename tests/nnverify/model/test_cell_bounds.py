@@ -44,3 +44,14 @@ def test_clearances_are_zero_for_a_box_that_touches_and_take_unbounded_boxes():
     assert CELLS.clearances(np.array([[2.0, np.inf], [-np.inf, np.inf]])).tolist() == [0, 0]
     distances = CELLS.clearances(np.array([[5.0, np.inf], [0.0, 1.0]]), 2.0)
     assert distances == pytest.approx([1.5, 2.0])
+
+
+@pytest.mark.parametrize("dimension", [1, 2, 3])
+def test_containing_finds_the_pairs_that_each_polytope_finds(dimension):
+    random = np.random.default_rng(dimension)
+    corners = random.integers(0, 9, (40, 1, dimension)) + random.integers(0, 4, (40, 5, dimension))
+    cells = PolytopeList.of([nv.Polytope.from_vertices(vertices) for vertices in corners])
+    points = random.integers(0, 24, (600, dimension)) / 2  # many on facets
+    found = np.zeros((len(points), len(cells)), dtype=bool)
+    found[cells.containing(points)] = True
+    assert np.array_equal(found.T, [cells[i].contains(points) for i in range(len(cells))])

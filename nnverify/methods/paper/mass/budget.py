@@ -8,6 +8,7 @@ import numpy as np
 from nnverify.methods.job import Job
 from nnverify.methods.paper.mass.frames import Frames
 from nnverify.methods.paper.mass.partition import Partition, first_nodes
+from nnverify.methods.paper.mass.sources import Findings
 from nnverify.methods.paper.mass.steering import SHARE_OF_NODES
 from smc_engine.errors import InputError
 
@@ -17,8 +18,8 @@ _MOST_FIRST_NODES = 256
 # Work is counted in about microseconds of one core, so that a run ends alike on every machine.
 _WORK = 20e6
 _MORE_FOR_A_TOLERANCE = 10
-_WORK_A_SOURCE, _WORK_A_WEIGHT = 1500.0, 0.1
-_WORK_AN_EDGE, _WORK_AN_EDGE_A_STEP = 0.5, 0.005  # the first for each axis
+_WORK_A_SOURCE, _WORK_A_CHECK, _WORK_A_WEIGHT = 1500.0, 150.0, 0.01
+_WORK_AN_EDGE, _WORK_AN_EDGE_A_STEP = 0.25, 0.005  # the first times the cube of the dimension
 
 _BYTES_AN_EDGE, _BYTES_A_CELL, _BYTES_A_VALUE = 64, 6000, 48
 _MOST_EDGES = 2**31 - 1  # the graph's indices have 32 bits
@@ -36,19 +37,21 @@ def first_partition(job: Job, frames: Frames) -> Partition:
                 f"cells: a graph on {asked:,} cells an axis does not fit the memory limit of "
                 f'{job.settings.memory / 2**30:.3g} GiB; use fewer, or method="coupled"'
             )
-    nodes = []
-    for node in first_nodes(job.problem, frames, counts):
-        nodes.append(node)
-        job.check_time()
-    return Partition.of(nodes)
+    return Partition.of(list(first_nodes(job.problem, frames, counts)))
 
 
-def work_of(job: Job, noises: int, cells: int, edges: int) -> float:
-    """The work of one graph. The cells that are new to it are about half of all."""
-    horizon, weights = job.settings.horizon, sum(w.size for w in job.problem.controller.weights)
+def work_of_findings(job: Job, found: Findings) -> int:
+    """The work of one cell's findings. A whole number, so that the order of a sum is no matter."""
+    weights = sum(weight.size for weight in job.problem.saturated_controller.weights)
+    searches = found.theory_checks * (_WORK_A_CHECK + _WORK_A_WEIGHT * weights)
+    return round(len(found.unsafe) * _WORK_A_SOURCE + searches)
+
+
+def work_of_graph(job: Job, noises: int, edges: int) -> int:
+    """The work of bounding so many edges by their hulls, and of propagating over them."""
+    horizon = job.settings.horizon
     steps = horizon if noises == 1 else horizon * (horizon + 1) / 2 / noises
-    an_edge = _WORK_AN_EDGE * job.problem.dimension + _WORK_AN_EDGE_A_STEP * steps
-    return cells / 2 * (noises * _WORK_A_SOURCE + _WORK_A_WEIGHT * weights) + edges * an_edge
+    return round(edges * (_WORK_AN_EDGE * job.problem.dimension**3 + _WORK_AN_EDGE_A_STEP * steps))
 
 
 def limit_reached(job: Job, work: float, cells: int, edges: int) -> tuple[str, str] | None:

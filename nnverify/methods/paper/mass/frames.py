@@ -9,10 +9,10 @@ import numpy as np
 from scipy.special import chdtri
 
 from nnverify.geometry.hull import Hull
-from nnverify.geometry.polytope import Polytope
+from nnverify.geometry.polytope import Polytope, with_bounds
 from nnverify.geometry.polytope_list import Indices, is_slanted
 from nnverify.methods.grid.frame import Frame, noise_frame
-from nnverify.methods.paper.cells import SLIVER, boxed
+from nnverify.methods.paper.cells import SLIVER
 from nnverify.methods.paper.edges import far_mass
 from nnverify.model.noise import Noise
 from nnverify.model.problem import Problem
@@ -91,13 +91,16 @@ class Frames:
         """Return the part of the finite `box` with normals @ x <= offsets, unless it is empty."""
         if (box[:, 0] > box[:, 1]).any():
             return None
-        tight = Hull(box, affine_rows(-offsets, normals)).ranges(np.eye(len(box)))
-        if (tight[:, 0] > tight[:, 1]).any():
-            return None
-        tight = np.clip(tight, box[:, :1], box[:, 1:])
+        if len(offsets):
+            if (hull := Hull(box, affine_rows(-offsets, normals)).shrunk()) is None:
+                return None
+            box = hull.box
         # A row that is dropped though rounding hid that it binds only makes the piece larger.
-        kept = np.maximum(normals * tight[:, 0], normals * tight[:, 1]).sum(axis=1) > offsets
-        polytope = boxed(Polytope(normals[kept], offsets[kept]), tight)
+        kept = np.maximum(normals * box[:, 0], normals * box[:, 1]).sum(axis=1) > offsets
+        axes = np.eye(len(box))
+        rows = np.concatenate((normals[kept], axes, 0.0 - axes))
+        ends = np.concatenate((offsets[kept], box[:, 1], 0.0 - box[:, 0]))
+        polytope = with_bounds(Polytope(rows, ends), box)
         boxes = self.boxes(polytope)
         return Piece(polytope, boxes) if (boxes[..., 0] <= boxes[..., 1]).all() else None
 

@@ -86,7 +86,7 @@ def _row(found: Findings, noise: int, nodes: BoxTargets, names: Indices) -> Row:
     """Return the near nodes of one cell, with the bound and the typical mass of each."""
     if found.hull is None:
         return np.empty(0, np.int32), np.empty(0), np.empty(0, np.float32)
-    near, upper, witnessed, _ = greatest_masses(found.hull, nodes, found.centre[None])
+    near, upper, witnessed, *_ = greatest_masses(found.hull, nodes, found.centre[None])
     for its_noise, name, cap in found.caps.tolist():
         if its_noise == noise:
             np.minimum(upper, cap, out=upper, where=names[near] == name)

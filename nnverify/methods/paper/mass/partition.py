@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nnverify.clock import in_time
 from nnverify.geometry.polytope_list import Indices, PolytopeList
 from nnverify.methods.paper.cells import Holes
 from nnverify.methods.paper.mass.frames import Frames, Piece
@@ -67,7 +68,7 @@ class Partition:
         kept = np.flatnonzero(~np.isin(self.owners, list(axes))).tolist()
         cells, names, parents = [self.cells[i] for i in kept], self.names[kept].tolist(), kept
         name, ends = int(self.names[-1]) + 1, np.append(self.starts, len(self.cells)).tolist()
-        for node, axis in axes.items():
+        for node, axis in in_time(axes.items()):
             members, middle = range(ends[node], ends[node + 1]), self.boxes[node, 0, axis].mean()
             halves = [frames.halves(self.cells[i].piece, axis, middle) for i in members]
             for side in zip(*halves, strict=True):
@@ -86,12 +87,12 @@ def first_nodes(problem: Problem, frames: Frames, counts: Sequence[int]) -> Iter
     They are the boxes of a grid with `counts` boxes an axis, cut further along the sides of holes.
     """
     holes = Holes(problem.domain, (*problem.obstacles, *problem.goals))
-    pieces = (frames.within(face.region, problem.domain.bounds) for face in problem.faces)
+    pieces = (frames.within(face.region, problem.domain.bounds) for face in in_time(problem.faces))
     whole = [Cell(piece, face) for face, piece in enumerate(pieces) if piece is not None]
     axes = zip(frames.extent, counts, strict=True)
     lines = [np.linspace(low, high, count + 1)[1:-1] for (low, high), count in axes]
     for tile in _tiles(frames, whole, lines):
-        for node in _along_holes(frames, holes, tile):
+        for node in in_time(_along_holes(frames, holes, tile)):
             if cells := [rest for cell in node for rest in _without(frames, holes, cell)]:
                 yield cells
 
@@ -99,7 +100,7 @@ def first_nodes(problem: Problem, frames: Frames, counts: Sequence[int]) -> Iter
 def _halves(frames: Frames, node: Node, axis: int, position: float) -> tuple[Node, Node]:
     below: Node = []
     above: Node = []
-    for cell in node:
+    for cell in in_time(node):
         for side, piece in zip(
             (below, above), frames.halves(cell.piece, axis, position), strict=True
         ):

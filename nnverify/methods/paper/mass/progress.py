@@ -23,7 +23,7 @@ _STORED = np.dtype("<f8")
 class Progress:
     """The newest partition, valid bounds (horizon + 1, cells) on it, and the findings so far.
 
-    `work` is what the graphs before this one have cost.
+    `work` is what all findings, and the graphs before this one, have cost.
     """
 
     partition: Partition

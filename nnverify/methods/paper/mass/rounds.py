@@ -23,7 +23,7 @@ from nnverify.parallel import Workers
 from smc_engine.arrays import Array
 from smc_engine.outcome import OutOfTime
 
-_TOLERANCE = 0.02
+_TOLERANCE = 0.05  # by default; in the plane, half of it takes over four times the work
 _CELLS_A_BUNDLE = 48  # each bundle carries the whole problem
 _CELLS_FOR_PROCESSES = 200  # fewer are done before other processes could start
 _SECONDS_BETWEEN_RESULTS = 1.0
@@ -72,7 +72,7 @@ class _Rounds:
             if not (weights := steering.weights(tolerance, result.verdict)).any():
                 return "by an estimate, the tolerance was met", "lower the tolerance"
             cells = len(progress.partition.cells)
-            work = progress.work + budget.work_of(job, len(frames), cells, edges)
+            work = progress.work + budget.work_of_graph(job, len(frames), edges)
             if reasons := budget.limit_reached(job, work, cells, edges):
                 return reasons
             if not (axes := steering.cuts(weights, frames)):
@@ -129,6 +129,7 @@ class _Rounds:
         for found in workers.map(inquiry.answer, bundles):
             for cell, packed in found:
                 progress.take(cell, packed, self._frames)
+                progress.work += budget.work_of_findings(job, progress.findings[cell])
             job.progress(text, len(progress.findings), len(cells))
             if time.perf_counter() - yielded >= _SECONDS_BETWEEN_RESULTS:
                 yield self.result()

@@ -20,8 +20,6 @@ from nnverify.step.source import Source
 from smc_engine.arrays import Array
 from smc_engine.outcome import OutOfTime, watch_clock
 
-_SHARE_OF_SPAN = 0.05  # the precision of a hull's ends on an axis without noise
-
 
 class Findings(NamedTuple):
     """What is proven about a cell's next step. It stays true however the targets are cut later.
@@ -37,18 +35,22 @@ class Findings(NamedTuple):
     unsafe_at_centre: Array  # (noises,)
     stretch: Array  # (n,): how far the mean moves with each axis of the first frame, in its units
     volume: float  # as a share of the domain's box
+    theory_checks: int
 
     def packed(self) -> Array:
         hull = () if self.hull is None else self.hull
-        head = [len(self.caps), self.volume], self.unsafe, self.unsafe_at_centre, self.centre
+        numbers = len(self.caps), self.volume, self.theory_checks
+        head = numbers, self.unsafe, self.unsafe_at_centre, self.centre
         return np.concatenate([*head, self.stretch, self.caps, *hull], axis=None)
 
     @classmethod
     def unpacked(cls, vector: Array, noises: int, n: int) -> "Findings":
-        sizes = np.cumsum([2, noises, noises, n, n, 3 * int(vector[0]), 2 * n])
+        sizes = np.cumsum([3, noises, noises, n, n, 3 * int(vector[0]), 2 * n])
         head, unsafe, at_centre, centre, stretch, caps, box, cuts = np.split(vector.copy(), sizes)
         hull = Hull(box.reshape(n, 2), cuts.reshape(-1, 1 + n)) if len(box) else None
-        return cls(unsafe, hull, caps.reshape(-1, 3), centre, at_centre, stretch, float(head[1]))
+        return cls(
+            unsafe, hull, caps.reshape(-1, 3), centre, at_centre, stretch, head[1], int(head[2])
+        )
 
 
 @dataclass(frozen=True)
@@ -83,10 +85,6 @@ class Inquiry:
                 return self._without_hull(1.0)
             caps, on_unsafe = [], []
             for noise, nodes in enumerate(self.nodes):
-                for direction in nodes.transform[nodes.std == 0]:
-                    precision = _SHARE_OF_SPAN * float(np.ptp(image.hull.ranges(direction[None])))
-                    image.tighten(direction, precision)
-                    image.tighten(-direction, precision)
                 on_unsafe.append(image.settle(self.unsafe[noise].cover))
                 caps += [(noise, self.names[i], cap) for i, cap in image.settle(nodes).items()]
         pairs = zip(self.unsafe, on_unsafe, strict=True)
@@ -101,8 +99,9 @@ class Inquiry:
             np.array([unsafe.at(image.centre) for unsafe in self.unsafe]),
             np.linalg.norm(in_frame * frames.units / frames.units[:, None], axis=0),
             float(shares.prod()) * image.filled,
+            image.theory_checks,
         )
 
     def _without_hull(self, unsafe: float) -> Findings:
         bounds, nothing = np.full(len(self.frames), unsafe), np.zeros(self.problem.dimension)
-        return Findings(bounds, None, np.empty((0, 3)), nothing, bounds, nothing, 0.0)
+        return Findings(bounds, None, np.empty((0, 3)), nothing, bounds, nothing, 0.0, 0)

@@ -6,9 +6,11 @@ from dataclasses import dataclass
 from itertools import count
 
 import numpy as np
+from numpy.typing import NDArray
 
+from nnverify.clock import in_time
 from nnverify.geometry.hull import Hull
-from nnverify.geometry.polytope_list import Indices, PolytopeList, widened
+from nnverify.geometry.polytope_list import Indices, PolytopeList, is_slanted, widened
 from nnverify.methods.paper.cells import Holes
 from nnverify.methods.paper.graph import stds_across
 from nnverify.methods.paper.mass.frames import Frames, Piece
@@ -34,6 +36,7 @@ class UnsafeSet:
 
     window: Array
     pieces: PolytopeList
+    slanted: NDArray[np.bool_]  # (pieces,): whether it may be no box in this noise's frame
     stds: Array
     cover: BoxTargets
     owners: Indices
@@ -77,7 +80,7 @@ class UnsafeSet:
             return 0.0, 0.0
         boxes = rounded_up(np.minimum(masses.upper, limits[masses.near]))
         sums = np.bincount(self.owners[masses.near], boxes, len(self.pieces))
-        for piece in np.flatnonzero(sums).tolist():
+        for piece in np.flatnonzero((sums > np.exp(self.cover.slight)) & self.slanted).tolist():
             sums[piece] = min(sums[piece], self._by_facets(hull, piece))
         return float(sums.sum() * (1 + (len(self.owners) + 4) * EPSILON)), float(boxes.max())
 
@@ -104,6 +107,7 @@ def unsafe_sets(problem: Problem, frames: Frames, steps: Sequence[int]) -> list[
         UnsafeSet(
             window,
             polytopes,
+            np.array([_is_slanted(piece, frames.transforms[noise]) for piece in pieces]),
             stds_across(polytopes.normals, covariance),
             frames.targets(noise, np.array(boxes)[:, noise]),
             np.array(owners),
@@ -112,10 +116,14 @@ def unsafe_sets(problem: Problem, frames: Frames, steps: Sequence[int]) -> list[
     ]
 
 
+def _is_slanted(piece: Piece, transform: Array) -> bool:
+    return bool(is_slanted(piece.polytope.A).any() or is_slanted(transform).any())
+
+
 def _disjoint_pieces(problem: Problem, frames: Frames, world: Array) -> Iterator[Piece]:
     """Each convex part of the unsafe set in `world`, less the parts that come after it."""
     holes = Holes(problem.domain, problem.obstacles)
-    for index, part in enumerate(holes.parts):
+    for index, part in enumerate(in_time(holes.parts)):
         if (whole := frames.within(widened(part, world), world)) is not None:
             for rest in holes.cut_from(whole.polytope, index + 1):
                 if (piece := frames.within(rest, world)) is not None:
@@ -131,7 +139,7 @@ def _cover(frames: Frames, pieces: list[Piece]) -> list[tuple[int, Array]]:
         return -overshoot, next(order), axis, owner, piece
 
     heap = sorted(entry(owner, piece) for owner, piece in enumerate(pieces))
-    for _ in range(_MOST_CUTS):
+    for _ in in_time(range(_MOST_CUTS)):
         if -heap[0][0] <= _OVERSHOOT:
             break
         *_, axis, owner, piece = heapq.heappop(heap)
