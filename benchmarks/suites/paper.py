@@ -1,4 +1,4 @@
-"""The paper's three experiments on the maze, with the coupled bound added to each."""
+"""The paper's three experiments on the maze: to the letter, with the mass theory, and coupled."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -21,7 +21,7 @@ from nnverify.report.style import BLUE, GREEN, GREY, INK, ORANGE, SKY, VERMILION
 from smc_engine.arrays import Array
 
 NAIVE, PLAIN, MERGED, REFINED = "naive sum", "normalised", "merged", "refined"
-BOTH, COUPLED = "merged and refined", "coupled"
+BOTH, MASS, COUPLED = "merged and refined", "mass theory", "coupled"
 COARSE_CHAIN, FINE_CHAIN = "coarse chain", "fine chain"
 
 _VARIANTS: dict[str, dict[str, Any]] = {
@@ -31,7 +31,10 @@ _VARIANTS: dict[str, dict[str, Any]] = {
     MERGED: {"refine": False},
     REFINED: {"merge": False},
 }
-_COLOURS = {NAIVE: GREY, PLAIN: ORANGE, MERGED: SKY, REFINED: GREEN, BOTH: VERMILION, COUPLED: BLUE}
+_PURPLE = "#cc79a7"
+_COLOURS = {NAIVE: GREY, PLAIN: ORANGE, MERGED: SKY, REFINED: GREEN, BOTH: VERMILION}
+_COLOURS |= {MASS: _PURPLE, COUPLED: BLUE}
+_QUICK_TOLERANCE = 0.45  # of the mass theory: a few rounds
 _FINE_CELLS = 60**2
 _STARTS, _RUNS_A_START = 100, 100
 _NOTICEABLE = 0.9  # a mean bound under this share of another is noticeably tighter
@@ -42,13 +45,38 @@ Results = dict[str, nv.Result]
 def run(bench: Bench) -> None:
     for path in bench.problems("maze-32"):
         _experiments(bench, path)
+    for path in [] if bench.quick or bench.own_problems else bench.problems("maze-192"):
+        problem = nv.load_problem(path)
+        results = {BOTH: nv.verify(problem, "paper")} | _rivals(problem, quick=False)
+        _side_by_side(bench, path, Reference.of(problem, path), results)
+
+
+def _side_by_side(bench: Bench, path: Path, reference: Reference, results: Results) -> None:
+    rows: list[Row] = []
+    for name, label in (("the letter", BOTH), (MASS, MASS), (COUPLED, COUPLED)):
+        result = results[label]
+        reference.check(result)
+        upper, initial = result.upper(reference.states), result.initial_bounds()
+        rows.append(
+            {
+                "method": name,
+                "cells": result.cells,
+                "seconds": result.seconds,
+                "mean bound": float(upper.mean()),
+                "certified %": 100 * reference.certified(upper),
+                "initial bound": initial and initial.upper,
+                "verdict": result.verdict,
+            }
+        )
+    bench.table(f"{path.stem}-side-by-side", rows)
 
 
 def _experiments(bench: Bench, path: Path) -> None:
     problem, name = nv.load_problem(path), path.stem
-    reference, results = Reference.of(problem, path), _results(problem)
+    reference, results = Reference.of(problem, path), _results(problem, bench.quick)
     for result in results.values():
         reference.check(result)
+    _side_by_side(bench, path, reference, results)
     horizons = sorted({-(-third * problem.horizon // 3) for third in (1, 2, 3)})
     means = {
         label: np.array([result.upper(reference.states, k).mean() for k in horizons])
@@ -65,7 +93,7 @@ def _experiments(bench: Bench, path: Path) -> None:
     )
     middle = horizons[len(horizons) // 2]
     compared = [
-        [(label, k) for label in (BOTH, COARSE_CHAIN, FINE_CHAIN, COUPLED)] for k in horizons
+        [(label, k) for label in (COARSE_CHAIN, FINE_CHAIN, BOTH, MASS, COUPLED)] for k in horizons
     ]
     switched = [
         [(label, middle) for label in line]
@@ -86,7 +114,7 @@ def _experiments(bench: Bench, path: Path) -> None:
     bench.table(f"{name}-claims", list(_claims(horizons, means, curves)))
 
 
-def _results(problem: nv.Problem) -> Results:
+def _results(problem: nv.Problem, quick: bool) -> Results:
     """The variants share their partitions, so each takes the first one's edges by resuming it."""
     results, edges = {}, None
     with Workers(None) as workers:
@@ -96,7 +124,12 @@ def _results(problem: nv.Problem) -> Results:
             edges = edges or (earlier[-1] if earlier else None)
     for label, size in ((COARSE_CHAIN, results[BOTH].cells), (FINE_CHAIN, _FINE_CELLS)):
         results[label] = nv.verify(problem, "imc", cells=round(size ** (1 / problem.dimension)))
-    return results | {COUPLED: nv.verify(problem)}
+    return results | _rivals(problem, quick)
+
+
+def _rivals(problem: nv.Problem, quick: bool) -> Results:
+    mass = nv.verify(problem, "paper", theory="mass", tolerance=_QUICK_TOLERANCE if quick else None)
+    return {MASS: mass, COUPLED: nv.verify(problem)}
 
 
 def _one_cell(results: Results) -> dict[str, Array]:

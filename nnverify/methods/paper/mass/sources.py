@@ -89,8 +89,7 @@ class Inquiry:
                 caps += [(noise, self.names[i], cap) for i, cap in image.settle(nodes).items()]
         pairs = zip(self.unsafe, on_unsafe, strict=True)
         in_frame = frames.transforms[0] @ image.slopes @ frames.inverse
-        widths = np.ptp(problem.domain.bounds, axis=1)
-        shares = np.ptp(polytope.bounds, axis=1)[widths > 0] / widths[widths > 0]
+        shares = np.ptp(polytope.bounds, axis=1) / np.ptp(problem.domain.bounds, axis=1)
         return Findings(
             np.array([unsafe.bound(image.hull, known, units) for unsafe, known in pairs]),
             image.hull,
