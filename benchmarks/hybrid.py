@@ -1,19 +1,29 @@
-"""Motion planning and secure estimation at any size, in one form that every solver can read."""
+"""Linear SMC instances in one form that every solver can read, and the engine's runs on them."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from time import perf_counter
-from typing import NamedTuple
+from decimal import Decimal
+from time import process_time
+from typing import Any, NamedTuple
 
-import cvxpy as cp
 import numpy as np
 
 import smc_engine as smc
-from benchmarks.peers.network_query import Timed
 from smc_engine.arrays import Array
+from smc_engine.smtlib.script import run_script
 
 TOLERANCE = 1e-5
+
+
+class Run(NamedTuple):
+    """The answer and its CPU seconds. `writing` is the time that cvxpy took over the operands."""
+
+    status: str
+    seconds: float
+    point: Array | None = None
+    writing: float = 0.0
 
 
 class Rows(NamedTuple):
@@ -30,84 +40,95 @@ class Choice(NamedTuple):
     options: list[Rows]
 
 
+class Written(NamedTuple):
+    """An instance as a user would write it: her formulas, and the instance's x in her model."""
+
+    formulas: list[Any]
+    point: Callable[[smc.Answer], Array]
+
+
 @dataclass(frozen=True)
 class Instance:
-    """Find x within `bounds` (n, 2) that meets the equations and every choice."""
+    """Find x within `bounds` (n, 2) that meets the equations, the inequalities and every choice."""
 
     bounds: Array
     equations: Rows
+    inequalities: Rows
     choices: list[Choice]
-    expected: str  # Known from the construction.
+    write: Callable[[], Written]
 
     def holds(self, x: Array) -> bool:
         low, high = self.bounds.T
         return bool(
             ((low - TOLERANCE <= x) & (x <= high + TOLERANCE)).all()
             and (np.abs(self.equations.A @ x - self.equations.b) <= TOLERANCE).all()
+            and (self.inequalities.A @ x <= self.inequalities.b + TOLERANCE).all()
             and all(
                 sum((A @ x <= b + TOLERANCE).all() for A, b in options) >= count
                 for count, options in self.choices
             )
         )
 
-
-def planning(walls: int, feasible: bool) -> Instance:
-    """A double integrator slaloms past walls, each move beyond one side of each wall.
-
-    Where it is not feasible, the last wall spans the whole room.
-    """
-    steps, length = 8 * walls + 4, 3.0 * walls + 2
-    entries = np.eye(6 * (steps + 1)).reshape(steps + 1, 3, 2, -1)
-    position, velocity, thrust = entries[:, 0], entries[:, 1], entries[:, 2]
-    dynamics = np.concatenate(
-        (
-            position[1:] - position[:-1] - velocity[:-1] / 2 - thrust[:-1] / 8,
-            velocity[1:] - velocity[:-1] - thrust[:-1] / 2,
-        )
-    ).reshape(4 * steps, -1)
-    bounds = np.tile([[0, length], [0, 4], [-2, 2], [-2, 2], [-2, 2], [-2, 2]], (steps + 1, 1, 1))
-    bounds[0, :4] = [[0.5, 0.5], [0.5, 0.5], [0, 0], [0, 0]]
-    bounds[-1, 0, 0] = length - 1
-    choices = []
-    for wall in range(walls):
-        left, (bottom, top) = 3.0 * wall + 2, ((1.5, 5.0) if wall % 2 else (-1.0, 2.5))
-        if wall == walls - 1 and not feasible:
-            bottom, top = -1.0, 5.0
-        for step in range(steps):
-            x, y = position[step : step + 2, 0], position[step : step + 2, 1]
-            sides = [(x, left), (-x, -left - 1), (y, bottom), (-y, -top)]
-            choices.append(Choice(1, [Rows(A, np.full(2, b)) for A, b in sides]))
-    equations = Rows(dynamics, np.zeros(len(dynamics)))
-    return Instance(bounds.reshape(-1, 2), equations, choices, "sat" if feasible else "unsat")
+    def script(self) -> str:
+        """In SMT-LIB, which has no counting: that is done by a sequential counter."""
+        lines = []
+        for i, (low, high) in enumerate(self.bounds):
+            lines += [f"(declare-const x{i} Real)"]
+            lines += [f"(assert (<= {_number(low)} x{i} {_number(high)}))"]
+        lines += [f"(assert {row})" for row in _terms("=", self.equations)]
+        lines += [f"(assert {row})" for row in _terms("<=", self.inequalities)]
+        for k, (count, options) in enumerate(self.choices):
+            holds = [_joined("and", _terms("<=", rows)) for rows in options]
+            if count == 1:
+                lines.append(f"(assert {_joined('or', holds)})")
+                continue
+            failed = ["true"] + ["false"] * (len(options) - count + 1)  # At least so many did.
+            for i, option in enumerate(holds):
+                lines += [f"(declare-const b{k}_{i} Bool)", f"(assert (or b{k}_{i} {option}))"]
+                for j in range(len(failed) - 1, 0, -1):
+                    more = f"(or {failed[j]} (and {failed[j - 1]} b{k}_{i}))"
+                    failed[j] = f"c{k}_{i}_{j}"
+                    lines.append(f"(define-fun {failed[j]} () Bool {more})")
+            lines.append(f"(assert (not {failed[-1]}))")
+        return "\n".join([*lines, "(check-sat)"])
 
 
-def estimation(sensors: int, feasible: bool) -> Instance:
-    """A fifth of the sensors lie. Where it is not feasible, one liar fewer is allowed for."""
-    rng, noise = np.random.default_rng(sensors), 0.05
-    states, liars = sensors // 4, sensors // 5
-    gains = rng.normal(size=(sensors, 2, states)).round(2)
-    reports = gains @ rng.normal(size=states) + rng.uniform(-noise / 2, noise / 2, (sensors, 2))
-    errors = rng.choice([-1, 1], (liars, 2)) * rng.uniform(2, 5, (liars, 2))
-    reports[rng.choice(sensors, liars, replace=False)] += errors
-    honest = [
-        Rows(np.vstack((gain, -gain)), np.append(report + noise, noise - report))
-        for gain, report in zip(gains, reports.round(3), strict=True)
-    ]
-    return Instance(
-        np.tile([-10.0, 10.0], (states, 1)),
-        Rows(np.zeros((0, states)), np.zeros(0)),
-        [Choice(sensors - liars + (not feasible), honest)],
-        "sat" if feasible else "unsat",
-    )
+def _number(value: float) -> str:
+    digits = f"{Decimal(f'{abs(value):.12g}'):f}"
+    digits += "" if "." in digits else ".0"
+    return f"(- {digits})" if value < 0 else digits
 
 
-def solve_with_engine(instance: Instance, limit: float, conflicts: str) -> Timed:
-    x, solver = cp.Variable(len(instance.bounds)), smc.Solver(conflicts=conflicts)
-    solver.add(x >= instance.bounds[:, 0], x <= instance.bounds[:, 1])
-    if len(instance.equations.b):
-        solver.add(instance.equations.A @ x == instance.equations.b)
-    for count, options in instance.choices:
-        solver.add(smc.at_least(count, (A @ x <= b for A, b in options)))
-    start = perf_counter()
+def _joined(operator: str, parts: list[str]) -> str:
+    return parts[0] if len(parts) == 1 else f"({operator} {' '.join(parts)})"
+
+
+def _terms(relation: str, rows: Rows) -> list[str]:
+    def total(row: Array) -> str:
+        used = np.flatnonzero(row)
+        products = [f"x{j}" if row[j] == 1 else f"(* {_number(row[j])} x{j})" for j in used]
+        return _joined("+", products or ["0.0"])
+
+    return [f"({relation} {total(row)} {_number(b)})" for row, b in zip(*rows, strict=True)]
+
+
+def solve_with_engine(instance: Instance, limit: float, conflicts: str = "support") -> Run:
+    """The time covers making the solver, adding each formula, and solving."""
+    start = process_time()
+    formulas, point = instance.write()
+    written = process_time()
+    solver = smc.Solver(conflicts=conflicts)
+    for formula in formulas:
+        solver.add(formula)
     answer = solver.solve(time_limit=limit)
-    return Timed(str(answer.status), perf_counter() - start, x.value)
+    seconds = process_time() - written
+    found = point(answer) if answer.status == "sat" else None
+    return Run(str(answer.status), seconds, found, written - start)
+
+
+def solve_script(instance: Instance, limit: float) -> Run:
+    """`smc solve`, from the text to the answer."""
+    text = instance.script()
+    start = process_time()
+    (status,) = run_script(text, "instance", limit)
+    return Run(status, process_time() - start)

@@ -10,9 +10,10 @@ import numpy as np
 
 from smc_engine.arrays import Array
 from smc_engine.errors import InputError
-from smc_engine.float_errors import default_float_errors
 from smc_engine.formula import Bool
+from smc_engine.guards import public
 from smc_engine.outcome import Statistics, Status
+from smc_engine.theories.convex.canonical import describe
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +35,7 @@ class Answer:
     _booleans: dict[Bool, bool] = field(default_factory=dict, repr=False)
     _reals: dict[int, Array] = field(default_factory=dict, repr=False)  # By the variable's id.
 
-    @default_float_errors
+    @public
     def __getitem__(self, key: Bool | cp.Expression) -> Any:
         if self.status is not Status.SAT:
             raise InputError(f"the answer is {self.status}, so it has no model")
@@ -43,7 +44,9 @@ class Answer:
         if not isinstance(key, cp.Expression) or any(
             variable.id not in self._reals for variable in key.variables()
         ):
-            raise InputError(f"{key} is not a Bool or an expression that the solver knows")
+            raise InputError(
+                f"{describe(key)} is not a Bool or an expression that the solver knows"
+            )
         values = {
             id(variable): cp.Constant(self._reals[variable.id]) for variable in key.variables()
         }

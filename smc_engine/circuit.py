@@ -44,6 +44,18 @@ class Circuit:
     def any_of(self, literals: Iterable[int]) -> int:
         return -self.all_of(-literal for literal in literals)
 
+    def conjuncts(self, literals: Iterable[int]) -> list[int]:
+        """Literals that are no and-gates, and that together say what these do."""
+        waiting, seen, found = list(literals)[::-1], set(), []
+        while waiting:
+            if (literal := waiting.pop()) not in seen:
+                seen.add(literal)
+                if literal in self.inputs:
+                    waiting += self.inputs[literal][::-1]
+                else:
+                    found.append(literal)
+        return found
+
     def if_then_else(self, condition: int, then: int, otherwise: int) -> int:
         return self.all_of([self.any_of([-condition, then]), self.any_of([condition, otherwise])])
 

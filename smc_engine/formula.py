@@ -11,6 +11,7 @@ import numpy as np
 
 from smc_engine.arrays import checked_count
 from smc_engine.errors import InputError
+from smc_engine.guards import public
 from smc_engine.network import Network, require_piecewise_linear
 from smc_engine.theories.convex.canonical import describe
 
@@ -149,6 +150,7 @@ def exactly(count: int, *operands: Operand) -> Formula:
     return at_least(count, parts) & at_most(count, parts)
 
 
+@public
 def maps(network: Network, inputs: cp.Expression, outputs: cp.Expression) -> Formula:
     """outputs == network(inputs), for affine scalars or vectors of the network's sizes."""
     if not isinstance(network, Network):

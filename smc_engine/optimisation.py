@@ -11,7 +11,7 @@ import cvxpy as cp
 import numpy as np
 
 from smc_engine.arrays import Array
-from smc_engine.oracles.cone_oracle import minimise
+from smc_engine.oracles.cone_oracle import optimum
 from smc_engine.oracles.cone_solver import Claim
 from smc_engine.oracles.cone_system import ConeSystem
 from smc_engine.outcome import TIME_LIMIT, Outcome, Status
@@ -65,7 +65,8 @@ class Descent:
         stride, reason = 1.0, ""
         claim = self._improve(self._best)
         while self.lower < (enough := self.value - precision * max(1.0, abs(self.value))):
-            if self.lower == -math.inf and (claim is Claim.UNBOUNDED or self.value < -_FAR):
+            runaway = self.value < -_FAR and claim is not Claim.OPTIMAL
+            if self.lower == -math.inf and (claim is Claim.UNBOUNDED or runaway):
                 return _UNBOUNDED
             if perf_counter() >= self._theory.deadline:
                 return TIME_LIMIT
@@ -125,13 +126,11 @@ class Descent:
         start = store.padded(outcome.model)  # A network's neurons may just have got columns.
         self._best, self.value = replace(outcome, literals=true), self._value(outcome)
         piece = store.rows(store.active(literals)).system
-        claim, optimum, _ = minimise(ConeSystem.stack([piece, self._epigraph]), self._cost())
+        claim, best = optimum(ConeSystem.stack([piece, self._epigraph]), self._cost())
         if claim is Claim.UNBOUNDED:  # Plug-ins may yet cut the ray off.
             return Claim.FAILED if self._theory.plugins else claim
         for retreat in _RETREATS:
-            candidate = replace(
-                self._best, model=piece.clipped(optimum + retreat * (start - optimum))
-            )
+            candidate = replace(self._best, model=piece.clipped(best + retreat * (start - best)))
             value = self._value(candidate)
             if value <= self.value and not self._theory.replay(candidate.model, true):
                 self._best, self.value = candidate, value

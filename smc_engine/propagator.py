@@ -173,6 +173,8 @@ class Propagator:
     def check_model(self, assignment: list[int]) -> bool:
         if not self.stopped:
             self._clauses = []  # The model may meet one that is left, and would then be accepted.
+            if self.model is not None and self.model.provisional:
+                self._modelled = frozenset()
             # The solver's own list is the authority; the trail only supplies the order.
             true = {literal for literal in assignment if abs(literal) in self._variables}
             ordered = [literal for literal in self._trail if literal in true]

@@ -16,13 +16,16 @@ from smc_engine.cores import minimal_core
 from smc_engine.errors import InputError
 from smc_engine.float_errors import default_float_errors
 from smc_engine.formula import Bool, Convex, Operand, all_of, formulas
+from smc_engine.guards import public
 from smc_engine.optimisation import Descent
 from smc_engine.oracles.choice import named_oracle
-from smc_engine.outcome import Outcome, Status, deadline_after
+from smc_engine.outcome import Outcome, Statistics, Status, deadline_after
 from smc_engine.plugin import Theory
 from smc_engine.theories.convex.canonical import describe
 from smc_engine.theories.linear.solver import compile_kernels
 from smc_engine.translation import Translation
+
+_MOST_FAILED_REPLAYS = 20  # If the cause lies in every branch, trying them all would not end.
 
 
 class Solver:
@@ -39,7 +42,7 @@ class Solver:
         self._named: dict[str, int] = {}
         self._outer_names: list[dict[str, int]] = []
 
-    @default_float_errors
+    @public
     def add(self, *operands: Operand, name: str | None = None) -> None:
         """Require formulas and cvxpy constraints, or lists of them. A `name` can be in a core."""
         try:
@@ -52,7 +55,7 @@ class Solver:
         except InputError as error:
             raise InputError(str(error) if name is None else f"{name}: {error}") from None
 
-    @default_float_errors
+    @public
     def add_theory(self, theory: Theory) -> None:
         """Require every model to be accepted by `theory`."""
         if not isinstance(theory, Theory):
@@ -71,14 +74,14 @@ class Solver:
         self._named = self._outer_names.pop()
         self._translation.pop()
 
-    @default_float_errors
+    @public
     def solve(self, *, assuming: Operand = (), time_limit: float | None = None) -> Answer:
         """Look for a model in which the formulas of `assuming` hold too, for this call only."""
         deadline = _start_clock(time_limit)
         with self._passing(assuming) as names:
             return self._answer(self._solve(list(names), deadline), names)
 
-    @default_float_errors
+    @public
     def models(
         self,
         over: Iterable[Bool] | None = None,
@@ -96,7 +99,7 @@ class Solver:
             raise InputError("over: expected a list of Bools")
         return self._enumerate(list(map(self._translation.literal, booleans)), names, deadline)
 
-    @default_float_errors
+    @public
     def minimize(
         self,
         objective: cp.Expression,
@@ -124,6 +127,7 @@ class Solver:
             answer = self._answer(outcome, names)
             return replace(answer, objective=descent.value, lower_bound=descent.lower)
 
+    @public
     def maximize(
         self,
         objective: cp.Expression,
@@ -169,14 +173,22 @@ class Solver:
             translation.retire(passing)
 
     def _solve(self, assumptions: Sequence[int], deadline: float) -> Outcome:
-        self._theory.begin(deadline)
-        outcome = self._search.solve([*self._translation.scopes, *assumptions], deadline)
-        if outcome.status is not Status.SAT:
-            return outcome
-        complaint = self._theory.replay(outcome.model, outcome.literals)
-        return (
-            Outcome(Status.UNKNOWN, outcome.statistics, reason=complaint) if complaint else outcome
-        )
+        """A model that fails its replay closes its branch for this call, which bars an unsat."""
+        theory, search, statistics, doubt = self._theory, self._search, Statistics(), ""
+        given = [*self._translation.scopes, *assumptions]
+        for _ in range(_MOST_FAILED_REPLAYS):
+            theory.begin(deadline, afresh=bool(doubt))
+            outcome = search.solve(given, deadline)
+            statistics += outcome.statistics
+            if outcome.status is not Status.SAT and doubt:
+                break
+            if outcome.status is not Status.SAT or not (
+                doubt := theory.replay(outcome.model, outcome.literals)
+            ):
+                return replace(outcome, statistics=statistics)
+            given.append(search.new_variable())
+            search.add_clause([-given[-1], *(-a for a in theory.atoms if a in outcome.literals)])
+        return Outcome(Status.UNKNOWN, statistics, reason=outcome.reason or doubt)
 
     @default_float_errors
     def _enumerate(

@@ -21,10 +21,12 @@ class Model:
 
     A partial check may list in `literals` the truth values that `value` gives to the theory's
     variables. The search tries those in order, and checks again only when it departs from them.
+    A `provisional` model only guides in that way: the finished assignment is checked regardless.
     """
 
     value: Any = None
     literals: Sequence[int] = ()
+    provisional: bool = False
 
 
 @dataclass(frozen=True, slots=True)

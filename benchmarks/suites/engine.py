@@ -1,125 +1,135 @@
-"""Motion planning and secure estimation beside Z3 and a big-M MILP; random QF_LRA against Z3.
+"""Planning, hybrid, estimation and loop models beside Z3 and a big-M MILP; random formulas.
 
-Every solver gets the same linear instance, one core and the same limit. The solve call is timed,
-and the table of runs also has the time with the model's construction, which for us is cvxpy's. A
-solver that times out on one size is not run on the larger ones.
+Every solver gets the same instance, one core and the same limit, and CPU time is taken. Ours covers
+adding the formulas and solving; the time that cvxpy takes to build the user's expressions is shown
+beside it. A peer's is its solve call alone, and counts as what it had used if it timed out.
 """
 
-from collections.abc import Callable
+import gc
+from collections import Counter
+from collections.abc import Callable, Iterator
 from functools import partial
-from time import perf_counter
+from statistics import geometric_mean
 from typing import Any
 
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from threadpoolctl import threadpool_limits
 
-from benchmarks.cactus import solved
-from benchmarks.formulas import compare_with_z3
+from benchmarks import formulas
+from benchmarks.engine_models import estimation, hybrid, loop, planning
 from benchmarks.harness import Bench, WrongAnswer
-from benchmarks.hybrid import Instance, estimation, planning, solve_with_engine
-from benchmarks.peers.hybrid import solve_with_highs, solve_with_z3
-from benchmarks.peers.network_query import Timed
+from benchmarks.hybrid import Instance, Run, solve_script, solve_with_engine
+from benchmarks.peers.hybrid import solve_script_with_z3, solve_with_highs, solve_with_z3
 
-Solve = Callable[[Instance, float], Timed]
-Run = dict[str, Any]
+Solve = Callable[[Instance, float], Run]
+Row = dict[str, Any]
 
-DEFAULT = "support"
-OURS = (DEFAULT, "iis", "prefix", "trivial")
-FAMILIES = {
-    "planning": (planning, "walls", (1, 2, 4, 8)),
-    "estimation": (estimation, "sensors", (20, 40, 60, 120)),
+SEEDS = (101, 102, 103)  # None of them was used in tuning.
+SIZES: dict[Callable[..., Instance], list[tuple[Any, ...]]] = {
+    planning: [(16, 15), (20, 10), (18, 30), (40, 10)],  # Steps and boxes.
+    hybrid: [(12,), (16,), (20,), (30,)],  # Steps.
+    estimation: [(20, 3), (20, 4), (40, 7), (40, 8)],  # Sensors, and liars allowed for.
+    loop: [(2, 0.05), (2, -0.05), (3, 0.05), (3, -0.05)],  # Steps and margin.
 }
+OURS, SCRIPT, Z3_SCRIPT, PEERS = "ours", "smc solve", "Z3 on the script", ("Z3", "HiGHS")
+KINDS = ("iis", "prefix", "trivial")
 
 
 def run(bench: Bench) -> None:
-    solvers: dict[str, Solve] = {kind: partial(solve_with_engine, conflicts=kind) for kind in OURS}
-    solvers["HiGHS big-M"] = solve_with_highs
+    solvers: dict[str, Solve] = {OURS: solve_with_engine, SCRIPT: solve_script}
+    solvers["HiGHS"] = solve_with_highs
+    solvers |= {kind: partial(solve_with_engine, conflicts=kind) for kind in KINDS}
     if bench.has_peer("z3"):
-        solvers["Z3"] = solve_with_z3
-        _formulas(bench, 200 if bench.quick else 2000)
-    limit, runs, summary = 0.5 if bench.quick else 4.0, [], []
-    figure = Figure(figsize=(11, 7), layout="constrained")
-    panels = iter(figure.subplots(2, 2, sharey=True).flat)
-    for family, (make, unit, sizes) in FAMILIES.items():
-        for feasible in (True, False):
-            instances = {size: make(size, feasible) for size in sizes[: 2 if bench.quick else None]}
-            title = f"{family}, {'sat' if feasible else 'unsat'}"
-            series = {
-                name: _series(name, solve, instances, limit) for name, solve in solvers.items()
-            }
-            runs += [{"problem": title, **each} for found in series.values() for each in found]
-            summary += [_compare(title, size, series, limit) for size in instances]
-            _draw(next(panels), title, unit, series, limit)
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right upper")
-    bench.table("runs", runs, show=False)
-    bench.table("seconds", summary)
-    bench.figure("growth", figure)
-
-
-def _formulas(bench: Bench, count: int) -> None:
-    tally = compare_with_z3(count)
-    if tally["wrong"]:
-        raise WrongAnswer(f"{tally['wrong']} of {count} random formulas differ from Z3")
-    outcomes = {key: tally[key] for key in ("sat", "unsat", "unknown", "wrong")}
-    bench.table("random-formulas", [{"formulas": count, **outcomes}])
-
-
-def _series(solver: str, solve: Solve, instances: dict[int, Instance], limit: float) -> list[Run]:
-    runs: list[Run] = []
+        solvers |= {"Z3": solve_with_z3, Z3_SCRIPT: solve_script_with_z3}
+        _formulas(bench, 0.02 if bench.quick else 1.0)
+    limit = 0.5 if bench.quick else 4.0
     with threadpool_limits(1):
-        solve(estimation(8, True), limit)  # Loads the solver's modules.
-        for size, instance in instances.items():
-            start = perf_counter()
-            timed = solve(instance, limit)
-            whole = perf_counter() - start
-            status = timed.status if solved(timed) and timed.seconds <= limit else "timeout"
-            replays = timed.point is None or instance.holds(timed.point)
-            if solved(timed) and not (timed.status == instance.expected and replays):
-                if solver in OURS:
-                    raise WrongAnswer(f"{timed.status} at size {size} with {solver} conflicts")
-                status = "wrong"
-            times = {"seconds": timed.seconds, "with construction": whole}
-            runs.append({"size": size, "solver": solver, "status": status, **times})
-            if status == "timeout":
-                break
-    return runs
+        for solve in solvers.values():  # Loads modules and kernels.
+            solve(planning(0, 16, 3), limit)
+            solve(loop(0, 2, 0.05, width=3), 100.0)
+        rows = [_row(names, each, solvers, limit) for names, each in _instances(bench.quick)]
+    groups = {make.__name__: [r for r in rows if r["model"] == make.__name__] for make in SIZES}
+    bench.table("runs", rows, show=False)
+    bench.table("speed", [_summary(name, some) for name, some in (groups | {"all": rows}).items()])
+    bench.table("conflicts", [_by_kind(name, some) for name, some in groups.items()])
+    bench.figure("speed", _figure(groups))
 
 
-def _compare(title: str, size: int, series: dict[str, list[Run]], limit: float) -> Run:
-    """One row: each solver's seconds, then each peer's time over that of our default."""
-    cells = {name: _cell(runs, size) for name, runs in series.items()}
-    ratios = {
-        f"{name} / ours": _ratio(cells[name], cells[DEFAULT], limit)
-        for name in cells
-        if name not in OURS
+def _formulas(bench: Bench, share: float) -> None:
+    tallies: dict[str, Counter[str]] = {
+        "QF_LRA scripts": formulas.compare_with_z3(int(8000 * share)),
+        "linear": formulas.compare_sessions(formulas.linear_session, int(2000 * share)),
+        "networks": formulas.compare_sessions(formulas.network_session, int(400 * share)),
     }
-    return {"problem": title, "size": size, **cells, **ratios}
+    if wrong := sum(tally["wrong"] for tally in tallies.values()):
+        raise WrongAnswer(f"{wrong} random formulas differ from Z3")
+    keys = ("sat", "unsat", "unknown", "wrong")
+    rows = [{"formulas": name, **{k: tally[k] for k in keys}} for name, tally in tallies.items()]
+    bench.table("random-formulas", rows)
 
 
-def _cell(runs: list[Run], size: int) -> float | str:
-    found = next((run for run in runs if run["size"] == size), {"status": "not run"})
-    return found["seconds"] if found["status"] in ("sat", "unsat") else found["status"]
+def _instances(quick: bool) -> Iterator[tuple[Row, Instance]]:
+    for make, sizes in SIZES.items():
+        for size in sizes[: 2 if quick else None]:
+            for seed in SEEDS[: 1 if quick else None]:
+                yield {"model": make.__name__, "size": str(size), "seed": seed}, make(seed, *size)
 
 
-def _ratio(theirs: float | str, ours: float | str, limit: float) -> float | str | None:
-    if isinstance(ours, str):
-        return (
-            f"under {theirs / limit:.2g}"
-            if ours == "timeout" and not isinstance(theirs, str)
-            else None
+def _row(names: Row, instance: Instance, solvers: dict[str, Solve], limit: float) -> Row:
+    runs = {}
+    for name, solve in solvers.items():
+        gc.collect()
+        runs[name] = solve(instance, limit)
+    answers = {name: run.status for name, run in runs.items() if run.status != "unknown"}
+    missed = any(run.point is not None and not instance.holds(run.point) for run in runs.values())
+    if missed or len(set(answers.values())) > 1:
+        raise WrongAnswer(f"{names}: the answers {answers} differ, or a point misses the instance")
+    return {
+        **names,
+        "answer": runs[OURS].status,
+        "cvxpy": runs[OURS].writing,
+        **{name: run.seconds for name, run in runs.items()},
+        "timed out": ", ".join(name for name in runs if name not in answers),
+    }
+
+
+def _faster_peer(row: Row) -> float:
+    return min(row[peer] for peer in PEERS if peer in row)
+
+
+def _summary(name: str, rows: list[Row]) -> Row:
+    """Speeds are the peer's time over ours: the geometric mean, and the worst."""
+    speeds = {
+        "speed": [_faster_peer(row) / row[OURS] for row in rows],
+        "with cvxpy": [_faster_peer(row) / (row[OURS] + row["cvxpy"]) for row in rows],
+        SCRIPT: [row[Z3_SCRIPT] / row[SCRIPT] for row in rows if Z3_SCRIPT in row],
+    }
+    summary: Row = {"model": name}
+    summary |= {status: sum(r["answer"] == status for r in rows) for status in ("sat", "unsat")}
+    summary["unknown"] = len(rows) - summary["sat"] - summary["unsat"]
+    summary["our seconds"] = geometric_mean(row[OURS] for row in rows)
+    for key, ratios in speeds.items():
+        if ratios:
+            summary |= {key: geometric_mean(ratios), f"{key}, worst": min(ratios)}
+    return summary
+
+
+def _by_kind(name: str, rows: list[Row]) -> Row:
+    """The geometric mean of our seconds with each kind of conflict clause."""
+    means = {kind: geometric_mean(row[kind] for row in rows) for kind in (OURS, *KINDS)}
+    return {"model": name, "support": means.pop(OURS), **means}
+
+
+def _figure(groups: dict[str, list[Row]]) -> Figure:
+    figure = Figure(figsize=(6.5, 6), layout="constrained")
+    axes = figure.subplots()
+    for (name, rows), marker in zip(groups.items(), "os^D", strict=True):
+        axes.scatter(
+            list(map(_faster_peer, rows)), [r[OURS] for r in rows], marker=marker, label=name
         )
-    if isinstance(theirs, str):
-        return f"over {limit / ours:.3g}" if theirs == "timeout" else None
-    return theirs / ours
-
-
-def _draw(axes: Axes, title: str, unit: str, series: dict[str, list[Run]], limit: float) -> None:
-    for (name, runs), marker in zip(series.items(), "os^vDP", strict=False):
-        done = [run for run in runs if run["status"] in ("sat", "unsat")]
-        sizes, seconds = [run["size"] for run in done], [run["seconds"] for run in done]
-        axes.plot(sizes, seconds, "-" if name in OURS else "--", marker=marker, label=name)
-    axes.axhline(limit, color="grey", linestyle=":", label="time limit")
-    axes.set(title=title, xlabel=unit, ylabel="seconds in the solve call", yscale="log")
-    axes.set_xticks(sorted({run["size"] for runs in series.values() for run in runs}))
+    axes.plot([1e-3, 4], [1e-3, 4], ":", color="grey", label="equal time")
+    axes.set(xscale="log", xlabel="the faster peer's solve call (s)")
+    axes.set(yscale="log", ylabel="our adding and solving (s)")
+    axes.legend()
     axes.grid(alpha=0.3)
+    return figure

@@ -7,41 +7,79 @@ we show that an exact solution of M'z = 0 lies close by, and that it passes the 
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Sequence
 
 import gmpy2
 import numpy as np
 from gmpy2 import mpq
+from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from smc_engine.arrays import EPSILON, Array
-from smc_engine.oracles.cone_system import EXPONENTIAL, LINEAR, SECOND_ORDER, ZERO, ConeSystem
+from smc_engine.oracles.cone_system import (
+    EXPONENTIAL,
+    LINEAR,
+    SECOND_ORDER,
+    SEMIDEFINITE,
+    ZERO,
+    ConeSystem,
+    triangle,
+)
+from smc_engine.oracles.elimination import exact_solution
 
 _UNDERFLOW = 1e-300  # More than all the underflows of one sum.
 _SURELY_OUTSIDE = 1e-9  # Relative to the largest multiplier. Repair moves far less than this.
+_MOST_DENSE_WORK = 2e7  # Rows times columns squared, which is what a dense inverse costs.
+
+
+def is_large(system: ConeSystem) -> bool:
+    return len(system.h) * len(np.unique(system.columns)) ** 2 > _MOST_DENSE_WORK
 
 
 def proves_infeasible(system: ConeSystem, multipliers: Array) -> bool:
     """Whether the multipliers (k,) can be repaired into a proof. They need not be trusted."""
-    M = system.dense(np.unique(system.columns))
     with np.errstate(all="ignore"):
         # How far each multiplier may move: those of equations are free of sign.
         room = system.cone_maximum(np.abs(multipliers))
         room[system.kinds == ZERO] = (
             np.max(room * system.scales) / system.scales[system.kinds == ZERO]
         )
-        if not np.isfinite(room[:, None] * M).all():
+        if not np.isfinite(room[system.rows] * system.values).all():
             return False
-        inverse = _right_inverse(M, room)
-        z = multipliers
-        for _ in range(2):
-            z = z - inverse @ (M.T @ z)
+        repair = _sparse_repair if is_large(system) else _dense_repair
+        z, radius = repair(system, multipliers, room)
         if not _promising(system, z):
             return False
-        radius = _distance_to_solution(M, inverse, z)
     if radius is not None and _is_proof(system, list(map(mpq, z)), list(map(mpq, radius))):
         return True
-    return _is_proof(system, _exact_solution(M, z, room), [mpq(0)] * len(z))
+    exact = exact_solution(system, z, room)
+    return exact is not None and _is_proof(system, exact, [mpq(0)] * len(z))
+
+
+def _dense_repair(system: ConeSystem, z: Array, room: Array) -> tuple[Array, Array | None]:
+    """Multipliers with a smaller residual, and perhaps a box round them that holds exact ones."""
+    M = system.dense(np.unique(system.columns))
+    inverse = _right_inverse(M, room)
+    for _ in range(2):
+        z = z - inverse @ (M.T @ z)
+    return z, _distance_to_solution(M, inverse, z)
+
+
+def _sparse_repair(system: ConeSystem, z: Array, room: Array) -> tuple[Array, None]:
+    """The same least correction, by the normal equations. It gives no box."""
+    columns = np.unique(system.columns, return_inverse=True)[1]
+    M = sparse.csc_array((system.values, (system.rows, columns)), (len(z), columns.max() + 1))
+    weighted = sparse.diags_array(room / room.max()) @ M
+    units = 1 / np.maximum(np.sqrt((weighted * weighted).sum(axis=0)), _UNDERFLOW)
+    weighted = weighted @ sparse.diags_array(units)
+    normal = weighted.T @ weighted + 100 * EPSILON * sparse.eye_array(len(units))
+    try:
+        factors = splu(normal.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
+    except RuntimeError:  # Singular after all.
+        return z, None
+    for _ in range(3):
+        z = z - room / room.max() * (weighted @ factors.solve(units * (M.T @ z)))
+    return z, None
 
 
 def _right_inverse(M: Array, room: Array) -> Array:
@@ -79,36 +117,6 @@ def _distance_to_solution(M: Array, inverse: Array, z: Array) -> Array | None:
     return radius if np.isfinite(radius).all() else None
 
 
-def _exact_solution(M: Array, z: Array, room: Array) -> list[mpq]:
-    """Solve M'z = 0 in rationals by sparse elimination. Entries that are no pivot stay as given."""
-    equations = {
-        j: {int(i): mpq(column[i]) for i in np.flatnonzero(column)} for j, column in enumerate(M.T)
-    }
-    uses = defaultdict(set)
-    for j, equation in equations.items():
-        for i in equation:
-            uses[i].add(j)
-    weights, solved = list(map(mpq, room)), []
-    while equations:
-        equation = equations.pop(min(equations, key=lambda j: len(equations[j])))
-        if not equation:
-            continue
-        _, pivot = max((abs(coefficient) * weights[i], i) for i, coefficient in equation.items())
-        scale = -1 / equation.pop(pivot)
-        terms = {i: scale * coefficient for i, coefficient in equation.items()}
-        solved.append((pivot, terms))
-        for j in uses.pop(pivot) & equations.keys():
-            factor = equations[j].pop(pivot, 0)
-            for i, coefficient in terms.items():
-                if total := equations[j].pop(i, 0) + factor * coefficient:
-                    equations[j][i] = total
-                    uses[i].add(j)
-    exact = list(map(mpq, z))
-    for pivot, terms in reversed(solved):
-        exact[pivot] = sum((coefficient * exact[i] for i, coefficient in terms.items()), mpq(0))
-    return exact
-
-
 def _is_proof(system: ConeSystem, z: list[mpq], radius: list[mpq]) -> bool:
     """Whether every point within `radius` of z lies in the dual cones and has h.z < 0."""
     terms = zip(map(mpq, system.h), z, radius, strict=True)
@@ -132,4 +140,32 @@ def _in_dual_cone(kind: int, z: Sequence[mpq], radius: Sequence[mpq]) -> bool:
         with gmpy2.context(precision=80, round=gmpy2.RoundUp):  # Each step is increasing.
             growth = gmpy2.exp(gmpy2.mpfr(max(-v / low, -v / high) - 1))
         return bool(growth <= w / high)
+    if kind == SEMIDEFINITE:
+        return _is_semidefinite(z, radius)
     return True  # The multiplier of an equation is free.
+
+
+def _is_semidefinite(z: Sequence[mpq], radius: Sequence[mpq]) -> bool:
+    """Whether the matrix Z with z . (the triangle of X) = trace(Z X) is, all over the box.
+
+    Taking the rows' sums of radii off the diagonal leaves a matrix that each Z exceeds by a
+    diagonally dominant one. That matrix is then put through Gaussian elimination.
+    """
+    rows, columns = (each.tolist() for each in triangle(len(z)))
+    n = rows[-1] + 1
+    Z = [[mpq(0)] * n for _ in range(n)]
+    for i, j, value, spread in zip(rows, columns, z, radius, strict=True):
+        Z[i][j] += value / 2
+        Z[j][i] += value / 2
+        Z[i][i] -= spread / 2
+        Z[j][j] -= spread / 2
+    while Z:
+        *top, pivot = Z.pop()
+        if pivot < 0 or (pivot == 0 and any(top)):
+            return False
+        shares = [entry / pivot if entry else entry for entry in top]
+        Z = [
+            [a - s * b for a, b in zip(row, top, strict=False)]
+            for row, s in zip(Z, shares, strict=True)
+        ]
+    return True

@@ -2,31 +2,36 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from time import perf_counter
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from smc_engine.arrays import Array
-from smc_engine.oracles.cone_certificate import proves_infeasible
+from smc_engine.oracles.cone_certificate import is_large, proves_infeasible
+from smc_engine.oracles.cone_scaling import around, balanced, boosted
 from smc_engine.oracles.cone_solver import Claim, ConeAnswer, Cones, solve_cone, solve_with_clarabel
 from smc_engine.oracles.cone_system import (
     EXPONENTIAL,
     LINEAR,
     SECOND_ORDER,
+    SEMIDEFINITE,
     ConeSystem,
-    Indices,
     Mask,
+    triangle,
 )
 
 _GOOD, _ACCEPTABLE = 1e-8, 1e-5  # Violations: to stop looking, and to offer a point for replay.
-_SCALING_SWEEPS = 20
+_ORDINARY = 1e3  # Beyond, squares outgrow the digits that a solver gives.
 _REMOTE = 1e7  # A row this far from the origin, in its own units, may stand for no bound at all.
 _NEGLIGIBLE = 1e-7  # A multiplier this small, against the largest, is taken for a zero.
 
 ConeSolver = Callable[..., ConeAnswer]
+_SECOND_OPINIONS = (solve_cone, solve_with_clarabel, solve_cone, solve_with_clarabel)
 
 
 class Decision(NamedTuple):
@@ -42,18 +47,18 @@ class Optimum(NamedTuple):
     multipliers: Array
 
 
-def decide(system: ConeSystem, width: int, free: Mask) -> Decision:
+def decide(system: ConeSystem, width: int, free: Mask, deadline: float = math.inf) -> Decision:
     """Look for a point (width,) deep inside. A refutation uses few rows beyond the `free` ones."""
     if len(system.h) == 0:
         return Decision(np.zeros(width))
     if (support := _crossed_bounds(system, width)) is not None:
         return Decision(support=support)
-    if (decision := _without_remote_rows(system, width, free)) is not None:
+    if (decision := _without_remote_rows(system, width, free, deadline)) is not None:
         return decision
     nearest, least = None, _ACCEPTABLE
-    for point, z in _attempts(system, width):
+    for view, point, z in _attempts(system, width):
         # A refutation comes first, so that even a very narrow gap is seen if it can be.
-        if system.h @ z < 0 and (support := _refutation(system, width, z, free)) is not None:
+        if view.h @ z < 0 and (support := _refutation(view, width, z, free)) is not None:
             return Decision(support=support)
         point = system.clipped(point)
         missed = _violation(system, point)
@@ -61,15 +66,19 @@ def decide(system: ConeSystem, width: int, free: Mask) -> Decision:
             return Decision(point)
         if missed <= least:
             nearest, least = point, missed
+        if perf_counter() >= deadline:
+            break
     return Decision(nearest)
 
 
-def _without_remote_rows(system: ConeSystem, width: int, free: Mask) -> Decision | None:
+def _without_remote_rows(
+    system: ConeSystem, width: int, free: Mask, deadline: float
+) -> Decision | None:
     """The decision if rows such as x <= 1e20 play no part in it. They drown a solver's digits."""
     near = (system.kinds != LINEAR) | (system.h <= _REMOTE * system.scales)
     if near.all():
         return None
-    point, support = decide(system.select(near), width, free[near])
+    point, support = decide(system.select(near), width, free[near], deadline)
     if support is not None:
         near[near] = support
         return Decision(support=near)
@@ -78,35 +87,36 @@ def _without_remote_rows(system: ConeSystem, width: int, free: Mask) -> Decision
     return None
 
 
-def _attempts(system: ConeSystem, width: int) -> Iterator[tuple[Array, Array]]:
-    """Points and multipliers, from ever more laborious ways to put the question."""
-    yield _deepest(system, width)
-    yield minimise(system, np.zeros(width))[1:]
-    units = _units(system, width)
-    scaled = replace(system, values=system.values * units[system.columns])
-    for solver in (solve_cone, solve_with_clarabel):
-        for point, z in (
-            _deepest(scaled, width, solver),
-            minimise(scaled, np.zeros(width), solver)[1:],
-        ):
-            yield point * units, z
+def _attempts(system: ConeSystem, width: int) -> Iterator[tuple[ConeSystem, Array, Array]]:
+    """Ever more laborious ways to put the question: the system as put, a point, and multipliers."""
+    point, z = _deepest(system, width)
+    yield system, point, z
+    yield system, *minimise(system, np.zeros(width))[1:]
+    view, units = balanced(system, width)
+    for solver in _SECOND_OPINIONS:
+        point, z = _deepest(view, width, solver)
+        yield view, point * units, z
+        _, other, z = minimise(view, np.zeros(width), solver)
+        yield view, other * units, z
+        if solver is solve_with_clarabel:
+            view, units = around(system, point * units)
 
 
-def _units(system: ConeSystem, width: int) -> Array:
-    """(width,): the sizes of the variables at which the terms of each row are most alike."""
-    constants = np.flatnonzero(system.h)
-    cones = (np.cumsum(system.places == 0) - 1)[np.append(system.rows, constants)]
-    columns = np.append(system.columns, np.full(len(constants), width))  # Constants come last.
-    logs = np.log(np.abs(np.append(system.values, system.h[constants])))
-    units = np.zeros(width + 1)
-    for _ in range(_SCALING_SWEEPS):
-        levels = _means(cones, logs + units[columns], len(system.h))
-        units = _means(columns, levels[cones] - logs, width + 1)
-    return np.exp(units[:width] - units[width])
-
-
-def _means(groups: Indices, values: Array, count: int) -> Array:
-    return np.bincount(groups, values, count) / np.maximum(np.bincount(groups, None, count), 1)
+def optimum(system: ConeSystem, cost: Array) -> tuple[Claim, Array]:
+    """As `minimise`, and in other units too unless the answer is a plain optimum."""
+    claim, point, _ = minimise(system, cost)
+    if claim is Claim.OPTIMAL and np.abs(point).max() < _ORDINARY:
+        return claim, point
+    found, (view, units) = [(claim, point)], balanced(system, len(cost))
+    for solver in _SECOND_OPINIONS:
+        claim, point, _ = minimise(view, cost * units / (np.abs(cost * units).max() or 1.0), solver)
+        found.append((claim, point := point * units))
+        if claim is Claim.OPTIMAL and _violation(system, point) <= _GOOD:
+            break
+        if claim in (Claim.OPTIMAL, Claim.FAILED):
+            view, units = around(system, point)
+    solved = [each for each in found if each[0] is Claim.OPTIMAL]
+    return min(solved, key=lambda each: _violation(system, each[1])) if solved else found[0]
 
 
 def minimise(system: ConeSystem, cost: Array, solver: ConeSolver = solve_cone) -> Optimum:
@@ -117,9 +127,12 @@ def minimise(system: ConeSystem, cost: Array, solver: ConeSolver = solve_cone) -
     used = np.union1d(system.columns, np.flatnonzero(cost))
     order = np.argsort(system.kinds, kind="stable")
     rank = np.argsort(order)
-    equations, linear, _, exponential = map(int, np.bincount(system.kinds, minlength=4))
-    second_order = system.sizes[system.kinds[system.heads] == SECOND_ORDER]
-    cones = Cones(linear, tuple(map(int, second_order)), exponential // 3)
+    equations, linear, _, exponential, _ = map(int, np.bincount(system.kinds, minlength=5))
+    second_order, semidefinite = (
+        tuple(system.sizes[system.kinds[system.heads] == kind].tolist())
+        for kind in (SECOND_ORDER, SEMIDEFINITE)
+    )
+    cones = Cones(linear, second_order, exponential // 3, semidefinite)
     rows, columns = rank[system.rows], np.searchsorted(used, system.columns)
     values, h = system.values / system.scales[system.rows], (system.h / system.scales)[order]
 
@@ -149,6 +162,7 @@ def _deepest(
 
 def _violation(system: ConeSystem, point: Array) -> float:
     """The worst violation of a row: absolute, unless its coefficients are small or terms large."""
+    system = boosted(system, point)
     terms = np.abs(system.h) + system.row_sums(np.abs(system.values * point[system.columns]))
     sizes = np.minimum(system.scales, 1.0) + system.cone_maximum(terms) / 100
     return float((system.violations(point) / sizes).max())
@@ -174,6 +188,8 @@ def _refutation(system: ConeSystem, width: int, z: Array, free: Mask) -> Mask | 
     feasibility problem lie well inside, so that problem is then solved on the same few rows.
     """
     few = _support(system, z, _NEGLIGIBLE)
+    if is_large(system):  # Along a long chain of equations, even tiny multipliers are needed.
+        few |= free & (system.kinds <= LINEAR)
     part = system.select(few)
     if part.polyhedral and few.any() and proves_infeasible(part, z[few]):
         return few
@@ -193,6 +209,7 @@ def _binding(system: ConeSystem) -> Mask:
     Those belong in no certificate, but a solver's multipliers for them vanish only slowly.
     """
     outlet = system.places == np.where(system.kinds == EXPONENTIAL, 2, 0)
+    outlet &= system.kinds != SEMIDEFINITE
     kept = np.ones(len(system.h), bool)
     while True:
         live = kept[system.rows]
@@ -213,15 +230,24 @@ def _proven_support(system: ConeSystem, z: Array) -> Mask | None:
 
 
 def _proven_on_faces(system: ConeSystem, z: Array) -> bool:
-    """Try again with only b >= 0 and c >= 0 left of each exponential cone (a, b, c) whose first
-    multiplier is negligible. That one may have to be exactly 0, which repair would miss."""
+    """Try again without the multipliers that may have to be exactly 0, which repair would miss.
+
+    Of an exponential cone (a, b, c) whose first one is negligible, b >= 0 and c >= 0 are left. Of
+    a semidefinite one, the principal submatrix on whose diagonal none is.
+    """
     small = np.abs(z) < 10 * _NEGLIGIBLE * system.cone_maximum(np.abs(z))
     first = np.arange(len(z)) - system.places
     flat = (system.kinds == EXPONENTIAL) & small[first]
     kinds, places = np.where(flat, LINEAR, system.kinds), np.where(flat, 0, system.places)
     kept = ~(flat & small)  # Row a is among those dropped: it has no sign.
-    relaxed = replace(system, kinds=kinds, places=places).select(kept)
-    return bool(flat.any()) and proves_infeasible(relaxed, z[kept])
+    for rows in system.matrices():
+        i, j = triangle(rows.stop - rows.start)
+        large = ~small[rows][i == j]
+        kept[rows] = large[i] & large[j]
+        places[rows] = np.cumsum(kept[rows]) - 1
+    if kept.all() or not kept.any():
+        return False
+    return proves_infeasible(replace(system, kinds=kinds, places=places).select(kept), z[kept])
 
 
 def _support(system: ConeSystem, z: Array, cutoff: float) -> Mask:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+import math
 import signal
 import threading
 from collections.abc import Callable
@@ -16,25 +17,28 @@ import numpy as np
 from scipy import sparse
 
 from smc_engine.arrays import Array
+from smc_engine.oracles.cone_system import triangle
 
 Matrix = Any  # A dense array or any of scipy's sparse formats.
 
 
 @dataclass(frozen=True)
 class Cones:
-    """The rows of a cone program, in order: non-negative, second-order, exponential.
+    """The rows of a cone program, in order: non-negative, second-order, exponential, semidefinite.
 
     A second-order block (t, u) has |u| <= t. An exponential block (a, b, c) has
-    b exp(a / b) <= c, which is cvxpy's order.
+    b exp(a / b) <= c, which is cvxpy's order. A semidefinite block is the lower triangle of a
+    symmetric matrix, row by row. Those blocks and the second-order ones are listed by their rows.
     """
 
     linear: int
     second_order: tuple[int, ...] = ()
     exponential: int = 0
+    semidefinite: tuple[int, ...] = ()
 
     @property
     def rows(self) -> int:
-        return self.linear + sum(self.second_order) + 3 * self.exponential
+        return self.linear + sum(self.second_order) + 3 * self.exponential + sum(self.semidefinite)
 
 
 class Claim(Enum):
@@ -60,6 +64,7 @@ class ConeAnswer:
 
 
 _ECOS_CLAIMS = {0: Claim.OPTIMAL, 1: Claim.INFEASIBLE, 2: Claim.UNBOUNDED}
+_MOST_SEMIDEFINITE_STEPS = 50  # A longer run is diverging, and would end in an overflow.
 _ECOS_INTERRUPTED = -4
 # ECOS keeps the handler of Ctrl-C that it displaces in one global. Two solves at once would leave
 # its own installed for good.
@@ -96,7 +101,7 @@ def _back_end() -> Callable[..., ConeAnswer]:
 def _ecos(c: Array, G: Matrix, h: Array, cones: Cones, A: Matrix, b: Array) -> ConeAnswer:
     import ecos
 
-    if G.nnz == 0 or (A is not None and A.nnz == 0):  # ECOS cannot take an empty matrix.
+    if cones.semidefinite or G.nnz == 0 or (A is not None and A.nnz == 0):  # Beyond ECOS.
         return solve_with_clarabel(c, G, h, cones, A, b)
     order = np.arange(cones.rows)
     if cones.exponential:  # ECOS has the last two entries of such a block the other way round.
@@ -140,9 +145,24 @@ def solve_with_clarabel(
         clarabel.NonnegativeConeT(cones.linear),
         *map(clarabel.SecondOrderConeT, cones.second_order),
         *(clarabel.ExponentialConeT() for _ in range(cones.exponential)),
+        *(clarabel.PSDTriangleConeT(math.isqrt(2 * count)) for count in cones.semidefinite),
     ]
+    stretch = np.ones(len(h))
+    if cones.semidefinite:  # Clarabel wants the entries off the diagonal times the root of 2.
+        settings.chordal_decomposition_enable = False  # It gives multipliers of lower rank.
+        settings.max_iter = _MOST_SEMIDEFINITE_STEPS
+        off = np.concatenate([np.not_equal(*triangle(count)) for count in cones.semidefinite])
+        stretch[-len(off) :] = np.sqrt(1.0 + off)
+        G, h = sparse.csc_matrix(sparse.diags(stretch) @ G), stretch * h
     rows = G if A is None else sparse.vstack([A, G], format="csc")
     no_quadratic = sparse.csc_matrix((len(c), len(c)))
-    raw = clarabel.DefaultSolver(no_quadratic, c, rows, np.r_[b, h], blocks, settings).solve()
+    try:
+        raw = clarabel.DefaultSolver(no_quadratic, c, rows, np.r_[b, h], blocks, settings).solve()
+    except BaseException as error:
+        if type(error).__name__ != "PanicException":  # Rust's, as when an eigenvalue is NaN.
+            raise
+        return ConeAnswer(Claim.FAILED, np.zeros_like(c), np.zeros_like(h), np.zeros_like(b))
     y, z = np.split(np.array(raw.z), [len(b)])
-    return ConeAnswer(_CLARABEL_CLAIMS.get(str(raw.status), Claim.FAILED), np.array(raw.x), z, y)
+    return ConeAnswer(
+        _CLARABEL_CLAIMS.get(str(raw.status), Claim.FAILED), np.array(raw.x), stretch * z, y
+    )

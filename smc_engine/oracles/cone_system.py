@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -18,7 +19,7 @@ Indices = NDArray[np.intp]
 Row = tuple[tuple[tuple[int, float], ...], float, bool]
 
 # The kinds of cone, in the order in which solvers want them. See `Cones` for their meaning.
-ZERO, LINEAR, SECOND_ORDER, EXPONENTIAL = range(4)
+ZERO, LINEAR, SECOND_ORDER, EXPONENTIAL, SEMIDEFINITE = range(5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +94,8 @@ class ConeSystem:
         """Each cone grown by a variable: row i by column shifts[i]. Equations stay as they are."""
         first = self.places == 0
         inward = np.where(self.kinds == EXPONENTIAL, 1.0 - 2 * first, first & (self.kinds != ZERO))
+        for matrix in self.matrices():
+            inward[matrix] = np.equal(*triangle(matrix.stop - matrix.start))
         rows = np.flatnonzero(inward)
         return replace(
             self,
@@ -145,6 +148,11 @@ class ConeSystem:
     def polyhedral(self) -> bool:
         return bool(self.kinds.max(initial=ZERO) <= LINEAR)
 
+    def matrices(self) -> list[slice]:
+        """The rows of each semidefinite cone."""
+        own = self.kinds[self.heads] == SEMIDEFINITE
+        return list(map(slice, self.heads[own], (self.heads + self.sizes)[own]))
+
     def cone_maximum(self, values: Array) -> Array:
         """(k,) -> (k,): for each row, the largest value in its cone."""
         if self.polyhedral:
@@ -171,7 +179,20 @@ class ConeSystem:
         by_cone = missed[heads] + np.where(kinds == SECOND_ORDER, norms, 0.0)
         starts = heads[kinds == EXPONENTIAL]
         by_cone[kinds == EXPONENTIAL] = exponential_miss(*(values[starts + i] for i in range(3)))
+        by_cone[kinds == SEMIDEFINITE] = [-_least_eigenvalue(values[m]) for m in self.matrices()]
         return np.repeat(by_cone, self.sizes)
+
+
+def triangle(count: int) -> tuple[Indices, Indices]:
+    """The row and column of each of a matrix's `count` entries on and below its diagonal."""
+    rows, columns = np.tril_indices(math.isqrt(2 * count))
+    return rows, columns
+
+
+def _least_eigenvalue(entries: Array) -> float:
+    matrix = np.zeros((math.isqrt(2 * len(entries)),) * 2)
+    matrix[triangle(len(entries))] = entries
+    return float(np.linalg.eigvalsh(matrix)[0]) if np.isfinite(entries).all() else -math.inf
 
 
 def exponential_miss(a: Array, b: Array, c: Array) -> Array:

@@ -31,6 +31,11 @@ def constant(value: mpq) -> Linear:
     return Linear((), value)
 
 
+def scaled(factor: mpq, term: Linear) -> Linear:
+    form = tuple([(variable, factor * own) for variable, own in term.form]) if factor else ()
+    return Linear(form, factor * term.constant)
+
+
 def combine(parts: Iterable[tuple[mpq, Linear]]) -> Linear:
     """The sum of factor * term."""
     coefficients: dict[int, mpq] = {}
@@ -57,13 +62,16 @@ class Arithmetic(Circuit):
         return Linear(((variable, ONE),), mpq(0))
 
     def less(self, left: Linear, right: Linear, *, strict: bool) -> int:
-        form, offset = combine([(ONE, left), (-ONE, right)])
+        form, offset = left.form, left.constant - right.constant
+        if right.form:
+            form = combine([(ONE, left), (-ONE, right)]).form
         if not form:
             return TRUE if offset < 0 or (offset == 0 and not strict) else FALSE
         lead = form[0][1]
-        scaled = tuple((variable, coefficient / lead) for variable, coefficient in form)
+        if lead != 1:
+            form = tuple([(variable, coefficient / lead) for variable, coefficient in form])
         # Dividing by a negative lead turns the comparison round: f >= b is the negation of f < b.
-        bound = Bound(scaled, -offset / lead, strict if lead > 0 else not strict)
+        bound = Bound(form, -offset / lead, strict if lead > 0 else not strict)
         literal = self._literals.get(bound)
         if literal is None:
             self._literals[bound] = literal = self.fresh()

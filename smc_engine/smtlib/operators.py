@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from gmpy2 import mpq
 
 from smc_engine.sexpr import Group
-from smc_engine.smtlib.arithmetic import ONE, Arithmetic, Linear, combine, constant
+from smc_engine.smtlib.arithmetic import ONE, Arithmetic, Linear, combine, constant, scaled
 
 Value = int | Linear  # A Bool is a literal of the circuit.
 MAX_BITS = 2**20  # Repeated squaring would otherwise fill the memory from a few lines.
@@ -34,6 +34,8 @@ def _ite(circuit: Arithmetic, args: list[Any]) -> Value:
 
 def _chain(*, strict: bool, falling: bool) -> Callable[[Arithmetic, list[Linear]], int]:
     def compare(circuit: Arithmetic, args: list[Linear]) -> int:
+        if len(args) == 2:
+            return circuit.less(args[falling], args[not falling], strict=strict)
         pairs = pairwise(reversed(args) if falling else args)
         return circuit.all_of(circuit.less(low, high, strict=strict) for low, high in pairs)
 
@@ -41,8 +43,9 @@ def _chain(*, strict: bool, falling: bool) -> Callable[[Arithmetic, list[Linear]
 
 
 def _minus(_: Arithmetic, args: list[Linear]) -> Linear:
-    first = ONE if len(args) > 1 else -ONE
-    return combine([(first, args[0]), *((-ONE, term) for term in args[1:])])
+    if len(args) == 1:
+        return scaled(-ONE, args[0])
+    return combine([(ONE, args[0]), *((-ONE, term) for term in args[1:])])
 
 
 def _times(left: Linear, right: Linear) -> Linear:
@@ -51,7 +54,7 @@ def _times(left: Linear, right: Linear) -> Linear:
     factor, term = (right.constant, left) if left.form else (left.constant, right)
     if factor.numerator.bit_length() + factor.denominator.bit_length() > MAX_BITS:
         raise _Refused(f"a constant factor has more than {MAX_BITS} bits")
-    return combine([(factor, term)])
+    return scaled(factor, term)
 
 
 def _over(left: Linear, right: Linear) -> Linear:
@@ -93,14 +96,15 @@ OPERATORS = {
 }
 
 
-def apply(circuit: Arithmetic, call: Group, args: list[Value]) -> Value:
-    """The value of `call`, whose head is one of OPERATORS and whose arguments are `args`."""
-    operator = OPERATORS[str(call.head)]
+def apply(circuit: Arithmetic, call: Group, head: str, args: list[Value]) -> Value:
+    """The value of `call`, whose `head` is one of OPERATORS and whose arguments are `args`."""
+    operator = OPERATORS[head]
     count = max(len(args), operator.fewest) if operator.variadic else operator.fewest
     sorts = [operator.sort or (sort_of(args[-1]) if args else "Bool")] * count
-    if call.head == "ite":
+    if head == "ite":
         sorts[0] = "Bool"
-    check_arguments(call, args, sorts)
+    if list(map(sort_of, args)) != sorts:
+        check_arguments(call, args, sorts)
     try:
         return operator.apply(circuit, args)
     except _Refused as refusal:

@@ -3,26 +3,33 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
+from time import perf_counter
 
 from gmpy2 import mpq
 
 from smc_engine.circuit import FALSE, TRUE, Encoding
 from smc_engine.cores import minimal_core
-from smc_engine.outcome import TIME_LIMIT, Outcome, OutOfTime, Status
+from smc_engine.outcome import TIME_LIMIT, Outcome, OutOfTime, Status, watch_clock
 from smc_engine.search import Search
-from smc_engine.smtlib.arithmetic import Arithmetic, constant
+from smc_engine.smtlib.arithmetic import Arithmetic, Bound, constant
 from smc_engine.smtlib.operators import Value
-from smc_engine.smtlib.theory import RationalTheory
+from smc_engine.smtlib.theory import RationalTheory, orderings
+from smc_engine.theory import Theory
+
+FEW_BOUNDS = 60  # Rationals alone decide so few sooner than the compiled theory is loaded.
 
 
 class Query:
-    """Decides `required` and `assumed` together. Only the assumed can be in a core."""
+    """Decides `required` and `assumed` together. Only the assumed can be in a core.
+
+    `deadline` is put off by the time that it takes to load or compile kernels.
+    """
 
     def __init__(
         self, circuit: Arithmetic, required: Sequence[int], assumed: Sequence[int], deadline: float
     ) -> None:
-        self._deadline = deadline
+        self.deadline = deadline
         self._search = Search("support")  # A row of the tableau is irreducible already.
         self._encoding = Encoding(circuit, self._search)
         try:
@@ -34,16 +41,19 @@ class Query:
         self, circuit: Arithmetic, required: Sequence[int], assumed: Sequence[int]
     ) -> Outcome:
         encoding = self._encoding
-        for literal in required:
-            encoding.require(literal)
+        clauses = []  # Those at the top need no gate.
+        for literal in circuit.conjuncts(required):
+            inputs = circuit.inputs.get(-literal)
+            clauses.append([literal] if inputs is None else [-each for each in inputs])
+            self._search.add_clause([encoding.encode(each) for each in clauses[-1]])
         self._assumed = {encoding.encode(literal): literal for literal in assumed}
-        theory = self._theory(circuit)
-        for clause in theory.orderings():
+        bounds = self._bounds(circuit)
+        for clause in orderings(bounds):
             self._search.add_clause(clause)
-        self._search.attach(theory)
-        return self._search.solve(list(self._assumed), self._deadline)
+        self._search.attach(self._theory(circuit, bounds, clauses))
+        return self._search.solve(list(self._assumed), self.deadline)
 
-    def _theory(self, circuit: Arithmetic) -> RationalTheory:
+    def _bounds(self, circuit: Arithmetic) -> dict[int, Bound]:
         encoding, bounds = self._encoding, {}
         undefined = dict(circuit.definitions)
         for leaf in encoding.leaves:  # The list grows with each definition.
@@ -52,7 +62,29 @@ class Query:
                 for real, _ in bound.form:
                     if real in undefined:
                         encoding.require(undefined.pop(real))
-        return RationalTheory(bounds, set(map(encoding.literal, encoding.leaves)), self._deadline)
+        return bounds
+
+    def _theory(
+        self, circuit: Arithmetic, bounds: dict[int, Bound], clauses: list[list[int]]
+    ) -> Theory:
+        name = self._encoding.literal
+        honoured = set(map(name, self._encoding.leaves))
+        if len(bounds) <= FEW_BOUNDS:
+            return RationalTheory(bounds, honoured, self.deadline)
+        start = perf_counter()
+        from smc_engine.smtlib.guided import GuidedTheory
+        from smc_engine.theories.linear.solver import compile_kernels
+
+        compile_kernels()
+        self.deadline += perf_counter() - start
+        choices = []
+        for clause in clauses:
+            watch_clock(self.deadline)
+            options = {name(each): list(map(name, circuit.conjuncts([each]))) for each in clause}
+            if len(clause) > 1 and all(abs(x) in bounds for xs in options.values() for x in xs):
+                choices.append(options)
+        exact = partial(RationalTheory, bounds, honoured, self.deadline)
+        return GuidedTheory(bounds, honoured, choices, exact, self.deadline)
 
     def value(self, declared: Value) -> Value:
         """The constant that the model gives to a declared symbol."""
@@ -62,5 +94,5 @@ class Query:
 
     @cached_property
     def core(self) -> set[int]:
-        core = minimal_core(self._search, self.outcome.core, self._deadline)
+        core = minimal_core(self._search, self.outcome.core, self.deadline)
         return {self._assumed[literal] for literal in core}

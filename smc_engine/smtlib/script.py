@@ -176,8 +176,7 @@ class _Script:
         for _ in range(self._level_count(count, len(self._levels), "popped")):
             statements, symbols = self._levels.pop()
             del self._statements[statements:]
-            while len(self._terms.symbols) > symbols:
-                self._terms.symbols.popitem()
+            self._terms.forget(symbols)
         self._status = None
 
     def _level_count(self, count: Node | None, most: int, verb: str) -> int:
@@ -197,6 +196,7 @@ class _Script:
         required = [s.asserted for s in self._statements if not s.name]
         assumed = [literal for _, literal in self._named + self._assumptions]
         self._query = Query(self._circuit, required, assumed, self._deadline)
+        self._deadline = self._circuit.deadline = self._query.deadline
         self._status = self._query.outcome.status
         if self._status is Status.SAT and not self._model_holds():
             self._status = Status.UNKNOWN

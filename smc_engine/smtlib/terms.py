@@ -14,6 +14,7 @@ from smc_engine.smtlib.arithmetic import Arithmetic, constant
 from smc_engine.smtlib.operators import OPERATORS, Value, apply, check_arguments, sort_of
 
 MAX_TERM_DEPTH = 2000  # A chain of `let`s counts as one level.
+_SHORT = 48  # Characters. Terms up to this length recur, and are remembered by their text.
 
 Scope = dict[str, Value]
 Steps = Generator[tuple[Node, Scope], Value, Value]  # Yields subterms, is sent their values.
@@ -70,6 +71,14 @@ class Terms:
     def __init__(self, circuit: Arithmetic) -> None:
         self._circuit = circuit
         self.symbols: dict[str, Value | _Function] = {"true": TRUE, "false": FALSE}
+        self._numbers: dict[str, Value] = {}
+        self._short: dict[str, Value] = {}
+
+    def forget(self, kept: int) -> None:
+        """Drop all but the oldest symbols."""
+        while len(self.symbols) > kept:
+            self.symbols.popitem()
+            self._short.clear()
 
     def bind(self, name: Node, meaning: Value | _Function) -> None:
         if symbol(name) in self.symbols or symbol(name) in OPERATORS:
@@ -102,10 +111,10 @@ class Terms:
             result: Value | None = None
             if isinstance(term, Token):
                 result = self._leaf(term, scope)
-            elif len(stack) < MAX_TERM_DEPTH:
-                stack.append(self._steps(term, scope))
-            else:
+            elif len(stack) >= MAX_TERM_DEPTH:
                 raise term.error(f"terms are nested deeper than {MAX_TERM_DEPTH} levels")
+            elif (result := self._at_once(term, scope)) is None:
+                stack.append(self._steps(term, scope))
             while stack:
                 try:
                     term, scope = next(stack[-1]) if result is None else stack[-1].send(result)
@@ -117,9 +126,31 @@ class Terms:
                 assert result is not None
                 return result
 
+    def _at_once(self, term: Node, scope: Scope) -> Value | None:
+        """The value of a short term made of operators alone, which needs no stack."""
+        if isinstance(term, Token):
+            return self._leaf(term, scope)
+        if term.end - term.start > _SHORT:
+            return None
+        if not scope and (known := self._short.get(text := str(term))) is not None:
+            return known
+        if (head := term.head) not in OPERATORS:
+            return None
+        args = []
+        for argument in term.items[1:]:
+            if (value := self._at_once(argument, scope)) is None:
+                return None
+            args.append(value)
+        value = apply(self._circuit, term, head, args)
+        if not scope:
+            self._short[text] = value
+        return value
+
     def _leaf(self, token: Token, scope: Scope) -> Value:
         if token.kind is Kind.NUMBER:
-            return constant(mpq(*token.number().as_integer_ratio()))
+            if (number := self._numbers.get(token.text)) is None:
+                number = self._numbers[token.text] = constant(mpq(token.number()))
+            return number
         name = symbol(token)
         meaning = scope[name] if name in scope else self.symbols.get(name)
         if meaning is None:
@@ -129,9 +160,9 @@ class Terms:
         return meaning
 
     def _steps(self, term: Group, scope: Scope) -> Steps:
-        if term.head == "let":
+        if (head := term.head) == "let":
             return self._let(term, scope)
-        return self._annotated(term, scope) if term.head == "!" else self._call(term, scope)
+        return self._annotated(term, scope) if head == "!" else self._call(term, head or "", scope)
 
     def _let(self, term: Node, scope: Scope) -> Steps:
         hidden: list[tuple[str, Value | None]] = []
@@ -157,16 +188,17 @@ class Terms:
             self.bind(name, result)
         return result
 
-    def _call(self, term: Group, scope: Scope) -> Steps:
-        function = self.symbols.get(term.head) if term.head else None
-        if not isinstance(function, _Function) and term.head not in OPERATORS:
+    def _call(self, term: Group, head: str, scope: Scope) -> Steps:
+        function = self.symbols.get(head) if head else None
+        if not isinstance(function, _Function) and head not in OPERATORS:
             head = str(term.items[0])[:40] if term.items else "()"
             raise term.error(f"{head} is not a function of QF_LRA, nor a defined one")
         args = []
         for argument in term.items[1:]:
-            args.append((yield argument, scope))
+            value = self._at_once(argument, scope)
+            args.append((yield argument, scope) if value is None else value)
         if not isinstance(function, _Function):
-            return apply(self._circuit, term, args)
+            return apply(self._circuit, term, head, args)
         check_arguments(term, args, list(function.parameters.values()))
         key = tuple(args)
         if key not in function.results:

@@ -22,6 +22,14 @@ class _Atom(NamedTuple):
     bound: Bound  # On the lower side it reads form > limit, or form >= limit.
 
 
+def orderings(bounds: dict[int, Bound]) -> list[list[int]]:
+    """Clauses by which each bound implies the next looser one on the same form."""
+    chains = defaultdict(list)
+    for variable, bound in bounds.items():
+        chains[bound.form].append((bound.limit, not bound.strict, variable))
+    return [[-a[2], b[2]] for chain in chains.values() for a, b in pairwise(sorted(chain))]
+
+
 class RationalTheory(Theory):
     """`bounds[v]` is the meaning of variable v. Only the literals in `honoured` constrain.
 
@@ -32,14 +40,12 @@ class RationalTheory(Theory):
 
     def __init__(self, bounds: dict[int, Bound], honoured: set[int], deadline: float) -> None:
         self.variables = list(bounds)
-        self._bounds = bounds
         self._watch_clock = partial(watch_clock, deadline)
         self._simplex = Simplex()
         self._reals: dict[int, int] = {}  # A real variable -> its column.
         self._sums: dict[Form, int] = {}
         self._atoms: dict[int, _Atom] = {}
         for variable, bound in bounds.items():
-            self._watch_clock()
             column = self._column(bound.form)
             if variable in honoured:
                 self._atoms[variable] = _Atom(column, UPPER, bound)
@@ -48,13 +54,6 @@ class RationalTheory(Theory):
                 self._atoms[-variable] = _Atom(column, LOWER, negation)
         self._gap = mpq(1)
         self._pushed: list[int] = []
-
-    def orderings(self) -> list[list[int]]:
-        """Clauses by which each bound implies the next looser one on the same form."""
-        chains = defaultdict(list)
-        for variable, bound in self._bounds.items():
-            chains[bound.form].append((bound.limit, not bound.strict, variable))
-        return [[-a[2], b[2]] for chain in chains.values() for a, b in pairwise(sorted(chain))]
 
     def check(self, literals: Sequence[int]) -> Verdict:
         values = self._simplex.values

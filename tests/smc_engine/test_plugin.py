@@ -170,3 +170,56 @@ def test_our_own_theories_pass_the_conformance_tests(make):
 
     smc.check_theory(Given(check, list(atoms.values())), trials=40)
     assert seen == {core.Model, core.Conflict}
+
+
+def test_several_cuts_from_one_check():
+    points, solver = [], smc.Solver()
+
+    def check(active):
+        points.append(x.value)
+        return bool((x.value >= 1 - 1e-6).all()) or [smc.Cut(x[0] >= 1), smc.Cut(x[1] >= 1)]
+
+    solver.add_theory(Given(check, [], [x]))
+    solver.add(cp.sum(x) <= 1)
+    assert solver.solve().status == "unsat"
+    assert len(points) == 1
+
+
+class Exclusive(smc.Theory):
+    atoms = (a, b, c)
+
+    def check(self, active):
+        return len(active) <= 1
+
+    def propagate(self, active):
+        return {other: active for other in self.atoms if active and other not in active}
+
+
+def test_propagation_spares_every_conflict():
+    solver = smc.Solver()
+    solver.add_theory(Exclusive())
+    answers = list(solver.models())
+    assert sorted(sum(answer[atom] for atom in (a, b, c)) for answer in answers) == [0, 1, 1, 1]
+    assert sum(answer.statistics.conflicts for answer in answers) == 0
+    smc.check_theory(Exclusive())
+
+
+@pytest.mark.parametrize("ruled_out", [{a: []}, {a: [b]}, {smc.Bool("d"): []}, [a]])
+def test_a_wrong_propagation_is_a_fault(ruled_out):
+    solver, theory = smc.Solver(), Exclusive()
+    theory.propagate = lambda active: ruled_out
+    solver.add_theory(theory)
+    for attempt in (solver.solve, lambda: smc.check_theory(theory)):
+        with pytest.raises(smc.TheoryError):
+            attempt()
+
+
+def test_cuts_that_no_accepted_trial_could_test_do_not_pass():
+    S = cp.Variable((4, 4))
+
+    def check(active):
+        negative = np.linalg.eigvalsh(S.value + S.value.T)[-1] <= -1
+        return bool(not active or negative) or smc.Cut(S[0, 0] <= -1e6, active)
+
+    with pytest.raises(smc.TheoryError, match="no cut was tested"):
+        smc.check_theory(Given(check, [a], [S]))

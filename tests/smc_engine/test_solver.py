@@ -161,7 +161,7 @@ def test_a_minimum_on_the_edge_of_the_domain():
         (lambda s: s.add(x >= 9, cp.square(x) == 1), "not convex: .* affine"),
         (lambda s: s.add(smc.implies(x <= 1, y <= 1)), "x <= 1.0 cannot be negated"),
         (lambda s: s.add(smc.at_most(1, x <= 1, y <= 1)), "cannot be negated"),
-        (lambda s: s.add(cp.lambda_max(cp.Variable((2, 2))) <= 1), "needs a PSD cone"),
+        (lambda s: s.add(cp.PowCone3D(x, y, z, 0.3)), "needs a PowCone3D cone"),
         (lambda s: s.add(cp.Variable(name="n", integer=True) <= 1), "n is integer"),
         (lambda s: s.add(x <= cp.Parameter(name="p", value=1)), "parameter p"),
         (lambda s: s.add(x <= np.nan), "NaN"),
@@ -358,5 +358,40 @@ def test_the_callers_seterr_changes_no_answer_and_is_kept():
 
 
 def test_a_smooth_network_is_refused():
-    with pytest.raises(smc.InputError, match="maps needs a piecewise-linear network"):
+    with pytest.raises(smc.InputError, match=r"maps needs .* hidden layer 1 has tanh"):
         smc.maps(smc.Network(ABS.weights, ABS.biases, ["tanh"]), x, y)
+
+
+def test_pop_takes_back_constraints_names_bools_networks_and_theories():
+    class Capped(smc.Theory):
+        variables = (x,)
+
+        def check(self, active):
+            return bool(x.value <= 2 + 1e-6) or smc.Cut(x <= 2)
+
+    solver, inner = solver_of(x >= 1), smc.Bool("inner")
+    solver.push()
+    solver.add_theory(Capped())
+    solver.add(smc.maps(ABS, x, y), inner | ~inner)
+    solver.add(y >= 3, name="high")
+    solver.add(z >= 0, name="idle")
+    assert solver.solve().core == ("high",)
+    solver.push()
+    solver.add(False)
+    assert (solver.solve().status, solver.solve().core) == ("unsat", ())
+    solver.pop()
+    solver.pop()
+    solver.add(x >= 5, y <= -1, name="high")
+    assert [answer.status for answer in solver.models()] == ["sat"]
+    with pytest.raises(smc.InputError, match="no push"):
+        solver.pop()
+
+
+def test_maximize():
+    solver = solver_of(smc.any_of(x <= 1, smc.all_of(x >= 3, x <= 4)))
+    best = solver.maximize(cp.sqrt(x))
+    assert best.objective == pytest.approx(2) and 2 <= best.upper_bound <= 2.0001
+    assert solver.maximize(-x).reason == "the objective seems to have no upper bound"
+    assert solver.maximize(x, assuming=x >= 5).status == "unsat"
+    with pytest.raises(smc.InputError, match="not concave"):
+        solver.maximize(cp.square(x))

@@ -55,7 +55,10 @@ class Reader:
         if kind is not Inequality and kind is not Equality:
             raise Unreadable
         small, large = constraint.args
-        smaller, larger = self.entries(small), self.entries(large)
+        try:
+            smaller, larger = self.entries(small), self.entries(large)
+        except RecursionError:  # As after `e = a * e + b` in a long loop.
+            smaller, larger = self._from_the_leaves(small), self._from_the_leaves(large)
         if len(smaller) != 1 or len(larger) != 1:
             smaller = _spread(smaller, small.shape, constraint.shape)
             larger = _spread(larger, large.shape, constraint.shape)
@@ -91,6 +94,17 @@ class Reader:
             if len(entries) != math.prod(node.shape):
                 raise Unreadable
         return self._read[id(node)]
+
+    def _from_the_leaves(self, root: Any) -> Entries:
+        waiting, entered = [(root, False)], set()
+        while waiting:
+            node, ready = waiting.pop()
+            if ready:
+                self.entries(node)
+            elif node.args and id(node) not in entered:
+                entered.add(id(node))
+                waiting += [(node, True), *((arg, False) for arg in node.args)]
+        return self.entries(root)
 
     def _compound(self, node: Any, kind: type) -> Entries:
         args = node.args

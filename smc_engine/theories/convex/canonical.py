@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.atom import Atom
-from cvxpy.constraints import SOC, Equality, ExpCone, Inequality, NonNeg, Zero
+from cvxpy.constraints import PSD, SOC, Equality, ExpCone, Inequality, NonNeg, Zero
 from cvxpy.reductions import Dcp2Cone, InverseData
 from cvxpy.utilities.coeff_extractor import CoeffExtractor
 
@@ -19,37 +19,48 @@ from smc_engine.oracles.cone_system import (
     EXPONENTIAL,
     LINEAR,
     SECOND_ORDER,
+    SEMIDEFINITE,
     ZERO,
     ConeSystem,
     Indices,
 )
 
-_CONVEX_ATTRIBUTES = {"nonneg", "nonpos", "pos", "neg", "bounds"}
+_SYMMETRIC = ("symmetric", "PSD", "NSD")
+_CONVEX_ATTRIBUTES = {"nonneg", "nonpos", "pos", "neg", "bounds", *_SYMMETRIC}
 _EXPANDED = set(Dcp2Cone().cone_canon_methods)  # Some affine atoms are among them.
 
 
 def describe(thing: object) -> str:
-    text = " ".join(str(thing).split())
+    try:
+        text = " ".join(str(thing).split())
+    except RecursionError:
+        return "a deeply nested expression"
     return text if len(text) <= 80 else text[:77] + "..."
 
 
 class Columns:
-    """Gives each entry of each variable a column, in cvxpy's order, which is Fortran's."""
+    """Gives each entry of each variable a column, in cvxpy's order, which is Fortran's.
+
+    Mirrored entries of a symmetric variable share theirs.
+    """
 
     def __init__(self) -> None:
         self.width = 0
-        self._starts: dict[int, int] = {}
+        self._own: dict[int, Indices] = {}
 
     def fresh(self, count: int) -> Indices:
         self.width += count
         return np.arange(self.width - count, self.width)
 
     def of(self, variable: cp.Variable) -> Indices:
-        if variable.id not in self._starts:
+        if variable.id not in self._own:
             check_variable(variable)
-            self._starts[variable.id] = self.width
-            self.width += variable.size
-        return np.arange(variable.size) + self._starts[variable.id]
+            numbers = np.arange(variable.size).reshape(variable.shape, order="F")
+            if any(variable.attributes[name] for name in _SYMMETRIC):
+                lesser = np.minimum(numbers, numbers.swapaxes(-1, -2))
+                numbers = np.unique(lesser, return_inverse=True)[1].reshape(variable.shape)
+            self._own[variable.id] = self.fresh(numbers.max(initial=-1) + 1)[numbers.ravel("F")]
+        return self._own[variable.id]
 
     def assign(self, variables: Iterable[cp.Variable], point: Array) -> None:
         """Put `point` (width,) into the variables' `value`."""
@@ -61,18 +72,29 @@ class Columns:
         problem = cp.Problem(cp.Minimize(0), [Zero(expression) for expression in expressions])
         backend = "CPP" if problem._supports_cpp() and problem._max_ndim() <= 2 else "SCIPY"
         tensor = CoeffExtractor(InverseData(problem), backend).affine(list(expressions)).tocsc()
-        tensor.sum_duplicates()
         count = sum(expression.size for expression in expressions)
         local, rows = np.divmod(tensor.indices.astype(np.intp), count)
-        # The constants are the last column.
+        # The constants are the last column. Entries that fall together are added up.
         columns = np.concatenate([*map(self.of, problem.variables()), [-1]])[local]
-        h, linear = np.zeros(count), (columns >= 0) & (tensor.data != 0)
-        h[rows[columns < 0]] = tensor.data[columns < 0]
+        keys, places = np.unique((columns + 1) * count + rows, return_inverse=True)
+        values, rows, columns = np.bincount(places, tensor.data), keys % count, keys // count - 1
+        h, linear = np.zeros(count), (columns >= 0) & (values != 0)
+        h[rows[columns < 0]] = values[columns < 0]
         layout = np.full(count, LINEAR), np.zeros(count, np.intp)
-        return ConeSystem(rows[linear], columns[linear], tensor.data[linear], h, *layout)
+        return ConeSystem(rows[linear], columns[linear], values[linear].astype(float), h, *layout)
 
     def cone_system(self, constraint: cp.Constraint) -> tuple[ConeSystem, bool]:
         """The constraint in conic form, and whether that took further variables."""
+        try:
+            return self._cone_system(constraint)
+        except (InputError, RecursionError, MemoryError, Warning):
+            raise
+        except Exception as error:  # cvxpy has no one error for what it cannot do.
+            raise InputError(
+                f"cvxpy cannot write {describe(constraint)} as cones: {describe(repr(error))}"
+            ) from error
+
+    def _cone_system(self, constraint: cp.Constraint) -> tuple[ConeSystem, bool]:
         check_leaves(constraint)
         if not constraint.is_dcp():
             raise InputError(f"{describe(constraint)} is not convex: {_why_not_convex(constraint)}")
@@ -144,9 +166,13 @@ def _rows_of(part: Any, whole: cp.Constraint) -> tuple[list[cp.Expression], Layo
         by_rows = part.axis == 1 and tails.ndim == 2
         entries = entries.reshape(-1, heads.size).T if by_rows else entries.reshape(heads.size, -1)
         return part.args, (SECOND_ORDER, np.column_stack((np.arange(heads.size), entries)))
+    if isinstance(part, PSD) and part.args[0].ndim == 2:  # As in cvxpy, on the symmetric part.
+        matrix = part.args[0]
+        entries = ((matrix + matrix.T) / 2)[np.tril_indices(matrix.shape[0])]
+        return [entries], (SEMIDEFINITE, np.arange(entries.size)[None])
     raise InputError(
         f"{describe(whole)} needs a {type(part).__name__} cone; "
-        f"only linear, second-order and exponential cones are supported"
+        f"only linear, second-order, exponential and single semidefinite cones are supported"
     )
 
 

@@ -34,12 +34,17 @@ def value_of(objective: cp.Expression) -> float:
         return _unless_undefined(float(np.asarray(objective.value).item()), objective)
 
 
+def _leeway(domain: cp.Constraint) -> float:
+    """A symmetric matrix, once computed, is so only up to rounding."""
+    return TOLERANCE if isinstance(domain, Equality) else 0.0
+
+
 def _unless_undefined(value: float, item: Any) -> float:
     """Infinity outside the domain, where cvxpy still gives numbers: inv_pos(-1) is -1."""
     waiting = [item]
     while waiting:
         node = waiting.pop()
-        if not all(np.all(part.residual <= 0) for part in domain_of(node)):
+        if not all(np.all(part.residual <= _leeway(part)) for part in domain_of(node)):
             return np.inf
         waiting += node.args
     return np.inf if np.isnan(value) else value

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
+from time import perf_counter
 from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
 from smc_engine.arrays import EPSILON, Array
-from smc_engine.oracles.cone_oracle import decide, minimise
+from smc_engine.oracles.cone_oracle import decide, minimise, optimum
 from smc_engine.oracles.cone_system import LINEAR, ZERO, ConeSystem, Indices, Mask
+from smc_engine.outcome import TIME_LIMIT
 from smc_engine.theories.convex.affine import Reader, Unreadable
 from smc_engine.theories.convex.balls import NORMS, read_ball
 from smc_engine.theories.convex.block import Block, Index
@@ -42,6 +45,7 @@ class Store:
         self.variables: dict[int, cp.Variable] = {}  # The user's, by id.
         self.blocks: list[Block] = [Block(None)]
         self.news: dict[Block, None] = {}  # The blocks that the linear theory has yet to take.
+        self.deadline = math.inf
         self._built: Index | None = None
         self._reader = Reader(self.columns.of)
 
@@ -198,13 +202,15 @@ class Store:
         if also is not None:
             system = ConeSystem.stack([system, also])
             owners = np.pad(owners, (0, len(also.h)))  # Block 0 has no guard.
-        point, support = decide(system, self.columns.width, self.active(())[owners])
+        point, support = decide(system, self.columns.width, self.active(())[owners], self.deadline)
         if support is not None:
             return Conflict(self.guards(owners[support]))
         if point is not None:
             measured = self.violations(point)  # Another solve would do no better on these.
             measured[selection] = np.minimum(measured[selection], SLACK)
             return Model(point)
+        if perf_counter() >= self.deadline:
+            return Unknown(TIME_LIMIT)
         return Unknown(
             "the cone solver found neither a point nor a certificate that could be checked; "
             "bounds on the variables, or better scaling, may help"
@@ -215,7 +221,7 @@ class Store:
     ) -> tuple[float, tuple[int, ...]] | None:
         """A proven lower bound on cost.x over the selection, and the literals that it rests on."""
         system = ConeSystem.stack([self.rows(selection).system, also])
-        least = float(cost @ minimise(system, cost).point)
+        least = float(cost @ optimum(system, cost)[1])
         for margin in _MARGINS:
             bound = least - margin * max(1.0, abs(least))
             below = ConeSystem.of(LINEAR, -cost[None], [bound])

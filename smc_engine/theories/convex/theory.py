@@ -85,9 +85,11 @@ class ConvexTheory(Theory):
         self.variables.append(variable)
         return variable
 
-    def begin(self, deadline: float) -> None:
-        """Prepare for a solve."""
-        self.deadline = self.linear.deadline = deadline
+    def begin(self, deadline: float, *, afresh: bool = False) -> None:
+        """Prepare for a solve, perhaps without the last point."""
+        if afresh:
+            self._point = np.zeros(0)
+        self.deadline = self.linear.deadline = self.store.deadline = deadline
         self._beyond_proposals.clear()
         store, linear = self.store, self.linear
         layout = len(self.variables), store.columns.width, len(linear.choices)

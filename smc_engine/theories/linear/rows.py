@@ -26,19 +26,22 @@ class Rows:
     """Rows whose forms differ only by a sign or a power of two limit the same quantity."""
 
     def __init__(self) -> None:
-        self.sums: dict[Form, int] = {}
+        self.sums: dict[tuple[Form, int], int] = {}
         self.complete = True  # No row had to be left out.
         # By code: the slot, limit and weight of each row. The slots of sums count down from -1.
         self._demands: dict[int, list[tuple[int, float, float]]] = {}
-        self._scaled: dict[Form, tuple[int, float]] = {}
+        self._scaled: dict[tuple[Form, int], tuple[int, float]] = {}
 
-    def require(self, literal: int, form: Form, low: float, high: float) -> None:
-        """low <= form <= high while `literal` holds."""
+    def require(self, literal: int, form: Form, low: float, high: float, name: int = 0) -> None:
+        """low <= form <= high while `literal` holds.
+
+        Forms that were rounded from different ones must have different names.
+        """
         demands = self._demands.setdefault(code_of(literal), [])
         if len(form) == 1:
             quantity, scale = form[0]
         elif form:
-            quantity, scale = self._scaled.get(form) or self._sum(form)
+            quantity, scale = self._scaled.get((form, name)) or self._sum(form, name)
         elif low <= 0 <= high:
             return
         else:  # Any two limits that cross will do.
@@ -59,18 +62,21 @@ class Rows:
     def forget(self, literal: int) -> None:
         self._demands.pop(code_of(literal), None)
 
-    def _sum(self, form: Form) -> tuple[int, float]:
+    def _sum(self, form: Form, name: int) -> tuple[int, float]:
         """The sum's number, counting down from -1, and its scale. That is 0 if it is untamed."""
         sizes = [abs(factor) for _, factor in form]
         if not 1 / _TAME < min(sizes) <= max(sizes) < min(_TAME, _TAME * min(sizes)):
             return 0, 0.0
         scale = math.copysign(math.ldexp(0.5, math.frexp(max(sizes))[1]), form[0][1])
         unit = form if scale == 1 else tuple([(column, f / scale) for column, f in form])
-        self._scaled[form] = found = ~self.sums.setdefault(unit, len(self.sums)), scale
+        self._scaled[form, name] = found = (
+            ~self.sums.setdefault((unit, name), len(self.sums)),
+            scale,
+        )
         return found
 
     def forms(self, width: int) -> Forms:
-        rows = [((column, 1.0),) for column in range(width)] + list(self.sums)
+        rows = [((column, 1.0),) for column in range(width)] + [form for form, _ in self.sums]
         flat = np.fromiter(chain.from_iterable(chain.from_iterable(rows)), float)
         lengths, quantities = np.fromiter(map(len, rows), np.intp), np.arange(len(rows))
         ends = np.cumsum(lengths)

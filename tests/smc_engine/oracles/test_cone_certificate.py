@@ -2,16 +2,27 @@ import math
 
 import numpy as np
 import pytest
+from gmpy2 import mpq
 
 from smc_engine.oracles import cone_certificate
 from smc_engine.oracles.cone_certificate import proves_infeasible
-from smc_engine.oracles.cone_system import EXPONENTIAL, LINEAR, SECOND_ORDER, ZERO, ConeSystem
+from smc_engine.oracles.cone_system import (
+    EXPONENTIAL,
+    LINEAR,
+    SECOND_ORDER,
+    SEMIDEFINITE,
+    ZERO,
+    ConeSystem,
+)
+from smc_engine.oracles.elimination import exact_solution
 
 
-@pytest.fixture(params=["enclosure first", "rationals only"], autouse=True)
+@pytest.fixture(params=["enclosure first", "rationals only", "sparse"], autouse=True)
 def both_ways_of_repair(request, monkeypatch):
     if request.param == "rationals only":
         monkeypatch.setattr(cone_certificate, "_distance_to_solution", lambda *_: None)
+    if request.param == "sparse":
+        monkeypatch.setattr(cone_certificate, "is_large", lambda _: True)
 
 
 def system(*parts):
@@ -68,3 +79,25 @@ def test_no_multipliers_refute_a_system_with_a_solution(seed):
     touching = system(*zip(kinds, np.split(M, cuts), np.split(h, cuts), strict=True))
     for noise in (0, 1e-16, 1e-12, 1e-6, 1, np.nan, np.inf):
         assert not proves_infeasible(touching, normals / 3 + noise * rng.normal(size=9))
+
+
+@pytest.mark.parametrize("gap", [-1e-9, 0.0, 1e-9])
+def test_the_edge_of_a_semidefinite_cone(gap):
+    # [[1, x], [x, 4]] is semidefinite up to x = 2, as the vector (2, -1) shows.
+    beyond = system((SEMIDEFINITE, [[0], [1], [0]], [1, 0, 4]), (LINEAR, [[1]], [-2 - gap]))
+    for corner in (1 - 1e-6, 1 + 1e-11):  # The first lies outside the dual cone.
+        expected = gap > 0 and corner > 1
+        assert proves_infeasible(beyond, np.array([4, -4, corner, 4])) == expected
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_elimination_leaves_no_residual(seed):
+    rng = np.random.default_rng(seed)
+    M = np.vstack(
+        (rng.normal(size=(9, 8)) * (rng.random((9, 8)) < 0.3), np.eye(3, 8), -np.eye(2, 8))
+    )
+    M[:, 7] = 2 * M[:, 6]
+    z = rng.random(len(M))
+    exact = exact_solution(system((LINEAR, M, np.ones(len(M)))), z, z)
+    assert any(exact)
+    assert not any(sum(mpq(m) * y for m, y in zip(column, exact, strict=True)) for column in M.T)
