@@ -6,7 +6,7 @@ import time
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Option
 
@@ -17,10 +17,12 @@ from nnverify.cli.status import DoesNotHold
 
 if TYPE_CHECKING:
     from nnverify.checkpoint import Checkpoints
+    from nnverify.estimation import Estimate
     from nnverify.formats.saved import Result
     from nnverify.methods.job import Job
 
 _INTERRUPTED = "it was interrupted"
+_ESTIMATE_GRACE = 0.5  # seconds past a time limit, of the 2 by which it may be overrun
 
 
 def verify(
@@ -107,11 +109,14 @@ def _run_and_report(job: "Job", out: Path | None, as_json: bool, resume: bool) -
             note(f"Resuming the run saved in {out}.")
         result = _run(replace(job, resume=earlier), checkpoints)
     with interrupts.held():
+        estimate = None
         try:
             _print(result, as_json)
+            if not as_json and result.verdict == "undecided":
+                estimate = _print_estimate(job, result)
         finally:  # a closed pipe must not cost the result
             if out is not None:
-                _write(result, out, is_saved=result is earlier)
+                _write(job, result, out, is_saved=result is earlier, estimate=estimate)
     if result.stopped == _INTERRUPTED:
         raise KeyboardInterrupt
     return result
@@ -123,15 +128,39 @@ def _print(result: "Result", as_json: bool) -> None:
     print(json.dumps(summary(result), indent=1) if as_json else _described(result), flush=True)
 
 
-def _write(result: "Result", out: Path, is_saved: bool) -> None:
+def _estimate(job: "Job", result: "Result") -> "Estimate | Literal[False]":
+    from nnverify.estimation import QUICK_SECONDS, quick_estimate
+
+    seconds = 0 if interrupts.number else min(job.seconds_left() + _ESTIMATE_GRACE, QUICK_SECONDS)
+    return quick_estimate(result.problem, result.horizon, seconds) or False
+
+
+def _print_estimate(job: "Job", result: "Result") -> "Estimate | Literal[False]":
+    from nnverify.estimation.wording import estimate_sentences, outlook
+
+    if estimate := _estimate(job, result):
+        asked = estimate, result.problem, result.horizon
+        print("\n".join([*estimate_sentences(*asked), outlook(*asked)]).strip(), flush=True)
+    else:
+        print(
+            "`nnverify estimate` suggests, without proof, whether the property holds.", flush=True
+        )
+    return estimate
+
+
+def _write(
+    job: "Job", result: "Result", out: Path, is_saved: bool, estimate: "Estimate | bool | None"
+) -> None:
     from nnverify.formats.saved import holds_result, save_result
-    from nnverify.report import write_report
+    from nnverify.report.page import shows_estimate, write_report
 
     # Interrupted before its first bounds, a run has nothing to put in an earlier result's place.
     if result.bounds or result.finished or not holds_result(out):
         if not is_saved:
             save_result(result, out)
-        note(f"The report is {write_report(result, out)}")
+        if estimate is None:
+            estimate = shows_estimate(result) and _estimate(job, result)
+        note(f"The report is {write_report(result, out, estimate)}")
 
 
 def _run(job: "Job", checkpoints: "Checkpoints | None") -> "Result":
@@ -159,12 +188,15 @@ def _described(result: "Result") -> str:
     lines = [f"Verdict: {result.verdict or 'none'}", wording.verdict_sentence(result)]
     if result.verdict == "fails" and (state := result.worst_state) is not None:
         lines.append(f"It fails from the initial state {wording.state_text(state)}.")
+    cells = f"{result.cells:,} cells, " if result.cells else ""
     lines += [
-        f"Of the safe set, {safe} is proven ({problem.threshold}, {result.horizon})-safe, "
+        wording.flow_sentence(problem),
+        f"Of {wording.whole_text(problem)}, {safe} is proven "
+        f"({problem.threshold}, {result.horizon})-safe, "
         f"{unsafe} is proven unsafe and {undecided} is undecided.",
-        f"Method {result.method}, {result.cells:,} cells, {result.seconds:.1f} s. "
+        f"Method {result.method}, {cells}{result.seconds:.1f} s. "
         f"It stopped because {result.stopped}.",
     ]
     if result.advice:
         lines.append(f"For tighter bounds, {result.advice}.")
-    return "\n".join(lines)
+    return "\n".join(filter(None, lines))

@@ -22,6 +22,7 @@ from smc_engine.errors import InputError
 from smc_engine.outcome import OutOfTime
 
 LONGEST = 10_000  # steps that are simulated
+QUICK_SECONDS = 6.0  # the most that a verdict or a report waits for its estimate
 
 _THOROUGH, _QUICK = 12.0, 1.5  # nominal seconds of work: see `Runs.costs`
 _SEARCH_SHARE, _RACE_SHARE, _FINAL_SHARE = 0.35, 0.2, 0.6

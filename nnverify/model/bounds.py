@@ -2,12 +2,20 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 from numpy.typing import NDArray
 
 from nnverify.geometry.polytope import Polytope
 from smc_engine.arrays import Array
+
+
+class Cause(NamedTuple):
+    """One summand of an upper bound: that for meeting `hazard` at one of some steps."""
+
+    hazard: str
+    steps: tuple[int, int]  # the first and the last
+    bound: float
 
 
 class Bounds(ABC):
@@ -35,6 +43,10 @@ class Bounds(ABC):
         The polytope is bounded and may be flat; its slanted rows may be off by rounding. The states
         are a few at which either bound is greatest. They are hints, and need not lie in it.
         """
+
+    def causes(self, polytope: Polytope, steps: int) -> list[Cause]:
+        """Return the summands of the bound of `worst`, if it is a sum over hazards."""
+        return []
 
     @abstractmethod
     def to_arrays(self) -> dict[str, NDArray[Any]]:

@@ -1,13 +1,16 @@
 """Bounds and verdicts in words. What is printed is as true as what was computed."""
 
+from collections.abc import Sequence
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 
 import numpy as np
 
 from nnverify.geometry.polytope import Polytope
 from nnverify.model.initial import initial_set
+from nnverify.model.plant import FormulaPlant
 from nnverify.model.problem import FOREVER, Problem
 from nnverify.model.result import Result
+from nnverify.model.working import shown_box
 from smc_engine.arrays import Array
 
 _DIGITS = 3
@@ -35,6 +38,8 @@ def state_text(state: Array) -> str:
 
 
 def steps_text(steps: int) -> str:
+    if steps == FOREVER:
+        return "any number of steps"
     return f"{steps} step" if steps == 1 else f"{steps} steps"
 
 
@@ -49,6 +54,45 @@ def beyond_text(problem: Problem, part: Polytope) -> str:
     factor = part.A[0, axes[0]]
     name, limit = problem.loop.states[axes[0]], part.b[0] / factor + 0.0
     return f"{name} {'<' if factor > 0 else '>'} {limit:.12g}"
+
+
+def box_text(names: Sequence[str], box: Array, digits: int = 12) -> str:
+    """Print the axes of `box` that have an end."""
+    terms = []
+    for name, (low, high) in zip(names, box + 0.0, strict=True):
+        start, end = f"{low:.{digits}g}", f"{high:.{digits}g}"
+        if np.isfinite([low, high]).all():
+            terms.append(f"{name} = {start}" if low == high else f"{name} in [{start}, {end}]")
+        elif np.isfinite([low, high]).any():
+            terms.append(f"{name} >= {start}" if np.isfinite(low) else f"{name} <= {end}")
+    return ", ".join(terms)
+
+
+def working_region_text(problem: Problem) -> str:
+    return box_text(problem.loop.states, shown_box(problem), digits=4)
+
+
+def whole_text(problem: Problem) -> str:
+    """Name what the shares are shares of."""
+    is_bounded = np.isfinite(problem.domain.bounds).all()
+    return "the safe set" if is_bounded else "the safe part of the working region"
+
+
+def integrator_text(problem: Problem) -> str:
+    plant = problem.loop.plant
+    assert isinstance(plant, FormulaPlant)
+    substeps = f"{plant.substeps} substep{'s' * (plant.substeps > 1)}"
+    return f"{plant.integrator}, {substeps} in a period of {plant.period:g}"
+
+
+def flow_sentence(problem: Problem) -> str:
+    """Say what the bounds are about, if the plant is a differential equation."""
+    if problem.derivative is None:
+        return ""
+    return (
+        f"The bounds are for the integrator's map ({integrator_text(problem)}) at the end of each "
+        "period, not for the exact flow."
+    )
 
 
 def verdict_sentence(result: Result) -> str:

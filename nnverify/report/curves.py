@@ -11,8 +11,16 @@ from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
+from nnverify.model.problem import FOREVER
 from nnverify.model.result import Interval, Result
-from nnverify.model.simulation import CONFIDENCE, Simulation, failures_by_step, trajectories
+from nnverify.model.simulation import (
+    CONFIDENCE,
+    Simulation,
+    failures_by_step,
+    simulated_steps,
+    trajectories,
+)
+from nnverify.model.wording import steps_text
 from nnverify.report import style
 from nnverify.report.planes import plane_of, state_or_focus
 from nnverify.report.scale import Scale
@@ -25,8 +33,18 @@ _SIMULATION_BUDGET = 100_000  # runs times steps
 
 
 def shown_horizons(result: Result) -> list[int]:
-    """Every horizon from 0, or of a long run an even selection with the last among them."""
-    return np.unique(np.linspace(0, result.horizon, _MOST_HORIZONS).round()).astype(int).tolist()
+    """Every horizon from 0, or an even selection; only the last if the result has no other."""
+    is_alone = result.bounds and all(bounds.only is not None for bounds in result.bounds)
+    return [result.horizon] if is_alone or result.horizon == FOREVER else _up_to(result.horizon)
+
+
+def _up_to(steps: int) -> list[int]:
+    return np.unique(np.linspace(0, steps, _MOST_HORIZONS).round()).astype(int).tolist()
+
+
+def shown_steps(result: Result) -> int:
+    """The step at which the report's simulations end."""
+    return min(simulated_steps(result.problem, result.horizon), MOST_SIMULATED_STEPS)
 
 
 def bounds_at(result: Result, state: Array, horizon: int) -> Interval:
@@ -46,7 +64,7 @@ def plot_horizon(
 
     By default it is the worst initial state, and the upper bound is that of the whole initial set.
     """
-    start, horizons = state_or_focus(result, state, "state"), np.array(shown_horizons(result))
+    start, horizons = state_or_focus(result, state, "state"), shown_horizons(result)
     lower, upper = np.transpose([bounds_at(result, start, k) for k in horizons])
     if state is None and result.worst_state is not None:
         upper = np.array([each.upper for k in horizons if (each := result.initial_bounds(k))])
@@ -56,21 +74,36 @@ def plot_horizon(
     floor = _scale_probabilities(ax, threshold, upper, [lower[-1], 1 / simulations[0].runs])
     # Zero has no place on the scale: such values run out below the frame.
     lower, upper = np.maximum(lower, floor / 100), np.maximum(upper, floor / 100)
-    ax.fill_between(horizons, lower, upper, color=style.SKY, alpha=0.2, linewidth=0)
+    places, simulated, suffix = np.array(horizons), np.array(horizons), ""
+    if horizons[0] > 0:  # bounds for one horizon stand to the right of the simulation
+        simulated = np.array(_up_to(_settled(simulations, result.horizon)))
+        places = np.array([1.05, 1.2]) * max(simulated[-1], 1)
+        lower, upper, suffix = lower.repeat(2), upper.repeat(2), f", {steps_text(horizons[0])}"
+    ax.fill_between(places, lower, upper, color=style.SKY, alpha=0.2, linewidth=0)
     handles: list[Artist] = [
-        *ax.plot(horizons, upper, "v-", color=style.VERMILION, ms=4, label="upper bound"),
-        *ax.plot(horizons, lower, "^-", color=style.BLUE, ms=4, label="lower bound"),
-        _draw_simulation(ax, horizons[horizons < len(simulations)], simulations, floor),
+        *ax.plot(places, upper, "v-", color=style.VERMILION, ms=4, label=f"upper bound{suffix}"),
+        *ax.plot(places, lower, "^-", color=style.BLUE, ms=4, label=f"lower bound{suffix}"),
+        _draw_simulation(ax, simulated[simulated < len(simulations)], simulations, floor),
         ax.axhline(threshold, color=style.INK, ls="--", lw=1, label=f"threshold {threshold:g}"),
     ]
     ax.set_xlabel("horizon (steps)")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    if suffix:
+        ticks = [round(tick) for tick in ax.get_xticks() if 0 <= tick <= simulated[-1]]
+        end = "∞" if result.horizon == FOREVER else str(result.horizon)
+        ax.set_xticks([*ticks, places.mean()], [*map(str, ticks), end])
     style.legend_below(ax, handles, columns=2)
     return ax
 
 
+def _settled(simulations: list[Simulation], horizon: int) -> int:
+    """The last step worth showing: under an unbounded horizon, soon after the last change."""
+    last, changes = len(simulations) - 1, np.flatnonzero(np.diff([s.failures for s in simulations]))
+    return min(2 * int(changes[-1]) + 4, last) if horizon == FOREVER and changes.size else last
+
+
 def _simulate(result: Result, start: Array, runs: int | None, seed: int) -> list[Simulation]:
-    steps = min(result.horizon, MOST_SIMULATED_STEPS)
+    steps = shown_steps(result)
     if runs is None:
         runs = int(np.clip(round(_SIMULATION_BUDGET / max(steps, 1), -3), 500, 10_000))
     counts = failures_by_step(result.problem, start, runs, seed, steps)
@@ -115,9 +148,12 @@ def plot_trajectories(
     They are projected on the two `axes`, and the shapes are sliced through the state.
     """
     start = state_or_focus(result, state, "state")
-    plane, steps = plane_of(result, axes, start), min(result.horizon, MOST_SIMULATED_STEPS)
+    plane, steps = plane_of(result, axes, start), shown_steps(result)
     count, seed = checked_count(runs, "runs", 1), checked_count(seed, "seed", 0)
     states, failed = trajectories(result.problem, start, count, seed, steps)
+    if result.horizon == FOREVER:  # leave out the steps after every run has ended
+        steps = int(np.flatnonzero(np.diff(states, axis=1).any(axis=(0, 2))).max(initial=0)) + 1
+        states = states[:, : steps + 1]
     ax = style.axes_or_new(ax)
     handles, paths = draw_scene(ax, plane), states[..., list(plane.axes)]
     if plane.is_line:  # time runs up the strip

@@ -7,6 +7,7 @@ a copy of the map with its colours left out.
 from __future__ import annotations
 
 import io
+import warnings
 from dataclasses import dataclass
 from typing import cast
 
@@ -17,11 +18,13 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
+from nnverify.estimation import Estimate
 from nnverify.model.result import Result
 from nnverify.report import maps, style
-from nnverify.report.curves import plot_horizon, plot_trajectories, shown_horizons
-from nnverify.report.planes import Plane, chosen_planes
+from nnverify.report.curves import plot_horizon, plot_trajectories, shown_horizons, shown_steps
+from nnverify.report.planes import Plane, chosen_planes, focus
 from nnverify.report.scale import LEVELS, Scale
+from nnverify.report.timeline import Timeline, draw_keys, draw_state, timeline
 from smc_engine.arrays import Array
 
 Window = tuple[float, float, float, float]  # left, top, width and height, as shares of a picture
@@ -58,20 +61,50 @@ class Figures:
     slices: list[Slice]
     horizon: bytes
     trajectories: bytes
+    timeline: Timeline
+    states: list[bytes]  # one for each of its axes
+    all_states: bytes  # the same on one sheet, with a legend
 
 
-def render(result: Result) -> Figures:
+def render(result: Result, estimate: Estimate | None) -> Figures:
     """Draw everything, the same whatever style the user has set."""
-    with matplotlib.rc_context():
+    with matplotlib.rc_context(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the page spells the name out too
         matplotlib.rcdefaults()
         matplotlib.rcParams.update(_LOOK)  # type: ignore[arg-type]
         planes = chosen_planes(result)
         pixels = maps.PIXELS if len(planes) == 1 else _SLICE_PIXELS
+        start, failing = (
+            (focus(result), None) if estimate is None else (estimate.state, estimate.run)
+        )
+        line = timeline(result.problem, start, shown_steps(result), failing)
+        tiles = _tiles(result, line)
         return Figures(
             [_slice(result, plane, pixels) for plane in planes],
             _png(_drawn(plot_horizon(result, _panel((8.6, 4.0), top=0.1)))),
             _png(_drawn(plot_trajectories(result, _panel()))),
+            line,
+            [_png(tile) for tile in tiles[:-1]],
+            _png(_sheet(tiles)),
         )
+
+
+def _tiles(result: Result, line: Timeline) -> list[Image.Image]:
+    """A picture of each state against time, and last the legend."""
+    size = (3.3, 2.3) if len(line.axes) > 2 else (4.9, 2.9)
+    panels = [_panel(size, top=0.32, bottom=0.48) for _ in range(len(line.axes) + 1)]
+    for index, ax in enumerate(panels[:-1]):
+        draw_state(ax, result.problem, line, index)
+    draw_keys(panels[-1], line)
+    return [_drawn(ax).convert("RGB") for ax in panels]
+
+
+def _sheet(tiles: list[Image.Image], columns: int = 3) -> Image.Image:
+    (width, height), rows = tiles[0].size, -(-len(tiles) // columns)
+    sheet = Image.new("RGB", (width * min(columns, len(tiles)), height * rows), "white")
+    for index, tile in enumerate(tiles):
+        sheet.paste(tile, (index % columns * width, index // columns * height))
+    return sheet
 
 
 def _slice(result: Result, plane: Plane, pixels: int) -> Slice:
@@ -124,10 +157,10 @@ def _underlaid(
     return Image.alpha_composite(picture, overlay).convert("RGB")
 
 
-def _panel(size: tuple[float, float] = (4.9, 5.5), top: float = 0.42) -> Axes:
+def _panel(size: tuple[float, float] = (4.9, 5.5), top: float = 0.42, bottom: float = 1.0) -> Axes:
     """Axes with fixed margins in inches, which cost less than a layout engine."""
     figure, (width, height) = Figure(size, _DPI), size
-    figure.subplots_adjust(0.7 / width, 1.0 / height, 1 - 0.2 / width, 1 - top / height)
+    figure.subplots_adjust(0.7 / width, bottom / height, 1 - 0.2 / width, 1 - top / height)
     return figure.add_subplot()
 
 

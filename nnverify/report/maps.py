@@ -124,4 +124,4 @@ def _draw_image(ax: Axes, plane: Plane, levels: Array, colours: ListedColormap) 
 
 def title(subject: str, result: Result, plane: Plane, horizon: int | None) -> str:
     heading = f"{subject}, {steps_text(result.horizon if horizon is None else horizon)}"
-    return f"{heading}\nat {plane.fixed}" if 0 < len(plane.fixed) < 60 else heading
+    return f"{heading}\nat {plane.fixed}" if 0 < len(plane.fixed) < 50 else heading

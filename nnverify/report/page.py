@@ -13,32 +13,46 @@ from os import PathLike
 from pathlib import Path
 from string import Template
 
+from nnverify.estimation import QUICK_SECONDS, Estimate, quick_estimate
+from nnverify.estimation.wording import estimate_sentences, outlook
 from nnverify.formats.atomic import write_atomically
 from nnverify.model import wording
 from nnverify.model.result import Result
-from nnverify.model.sensors import Lidar, LinearSensor
-from nnverify.report.curves import MOST_SIMULATED_STEPS, bounds_at, shown_horizons
+from nnverify.report.causes import cause_rows
+from nnverify.report.curves import bounds_at, shown_horizons, shown_steps
+from nnverify.report.facts import problem_facts, run_facts
 from nnverify.report.figures import Figures, Slice, render
 from nnverify.report.planes import focus
+from nnverify.report.timeline import MOST_STATES, keys
 
-_PAPER_SETTINGS = ("oracle", "merge", "normalize", "refine")
-_SLICE_FILE = re.compile(r"(bounds|regions)-x\d+-x\d+\.png")
+_SLICE_FILE = re.compile(r"(bounds|regions)-(x\d+-x\d+|whole)\.png")
 
 
-def write_report(result: Result, folder: str | PathLike[str]) -> Path:
+def write_report(
+    result: Result, folder: str | PathLike[str], estimate: Estimate | bool = True
+) -> Path:
     """Write index.html and the figures into `folder`, and return the page's path.
 
     The page needs no other file and no network. Each file is written whole or not at all.
+
+    Args:
+        estimate: one to show, or False for none. By default a quick one is made if the verdict is
+            undecided, or the state has more than two dimensions.
     """
-    figures = render(result)
+    if estimate is True and shows_estimate(result):
+        estimate = quick_estimate(result.problem, result.horizon, QUICK_SECONDS) or False
+    shown = estimate if isinstance(estimate, Estimate) else None
+    figures = render(result, shown)
     files = {"horizon.png": figures.horizon, "trajectories.png": figures.trajectories}
+    files["states.png"] = figures.all_states
     for index, each in enumerate(figures.slices):
         suffix = "".join(f"-x{axis}" for axis in each.plane.axes) if index else ""
+        suffix = "-whole" if each.plane.is_whole else suffix
         files |= {f"bounds{suffix}.png": each.bounds, f"regions{suffix}.png": each.regions}
     for name, content in files.items():
         write_atomically(Path(folder, name), content)
     page = Path(folder, "index.html")
-    write_atomically(page, _page(result, figures))
+    write_atomically(page, _page(result, figures, shown))
     for path in page.parent.iterdir():  # slices of an earlier report would pass for this one's
         if _SLICE_FILE.fullmatch(path.name) and path.name not in files:
             with suppress(OSError):
@@ -46,7 +60,11 @@ def write_report(result: Result, folder: str | PathLike[str]) -> Path:
     return page
 
 
-def _page(result: Result, figures: Figures) -> str:
+def shows_estimate(result: Result) -> bool:
+    return result.verdict == "undecided" or result.problem.dimension > 2
+
+
+def _page(result: Result, figures: Figures, estimate: Estimate | None) -> str:
     horizons = shown_horizons(result)
     bounds = [result.initial_bounds(k) or bounds_at(result, focus(result), k) for k in horizons]
     data = {
@@ -56,12 +74,17 @@ def _page(result: Result, figures: Figures) -> str:
         "slices": [_slice_data(each) for each in figures.slices],
     }
     return Template(_asset("page.html")).substitute(
-        {key: escape(text) for key, text in _texts(result).items()},
+        {key: escape(text) for key, text in _texts(result, estimate).items()},
         last=len(horizons) - 1,
         horizon_figure=_address(figures.horizon),
         trajectories_figure=_address(figures.trajectories),
-        problem_rows=_rows(_problem_facts(result)),
-        run_rows=_rows(_run_facts(result)),
+        cause_rows=(causes := _causes(result)),
+        causes_hidden="" if causes else "hidden",
+        slider_hidden="hidden" if len(horizons) == 1 else "",
+        state_figures=_states(result, figures),
+        state_keys=_keys(figures),
+        problem_rows=_rows(problem_facts(result)),
+        run_rows=_rows(run_facts(result)),
         source_rows=_rows(result.problem.sources or {"none": "the problem was built in Python"}),
         css=_asset("page.css"),
         script=_asset("page.js"),
@@ -69,7 +92,7 @@ def _page(result: Result, figures: Figures) -> str:
     )
 
 
-def _texts(result: Result) -> dict[str, str]:
+def _texts(result: Result, estimate: Estimate | None) -> dict[str, str]:
     """Every piece of plain text in the page. The caller escapes them all."""
     problem = result.problem
     safe, unsafe, undecided = wording.share_texts(result)
@@ -79,13 +102,20 @@ def _texts(result: Result) -> dict[str, str]:
     if at_worst and result.verdict == "fails":
         notes.append(f"It fails from the initial state {start}.")
     notes += [f"For tighter bounds, {result.advice}."] if result.advice else []
-    cut = result.horizon > MOST_SIMULATED_STEPS
+    notes.append(wording.flow_sentence(problem))
+    cut, is_undecided = result.horizon > shown_steps(result), result.verdict == "undecided"
+    left_out = f"Of the {problem.dimension} states, {MOST_STATES} are shown."
     return {
         "name": problem.name or "Unnamed problem",
         "verdict": result.verdict or "no verdict",
         "verdict_class": result.verdict or "none",
         "sentence": wording.verdict_sentence(result),
-        "notes": " ".join(notes),
+        "notes": " ".join(notes).strip(),
+        "estimate": _estimate_text(result, estimate) if is_undecided else "",
+        "late_estimate": "" if is_undecided else _estimate_text(result, estimate),
+        "timeline_start": start if estimate is None else wording.state_text(estimate.state),
+        "left_out": left_out if problem.dimension > MOST_STATES else "",
+        "whole": wording.whole_text(problem),
         "safe": safe,
         "unsafe": unsafe,
         "undecided": undecided,
@@ -96,38 +126,41 @@ def _texts(result: Result) -> dict[str, str]:
         "start": start,
         "coverage": "The upper bound holds on the whole initial set." if at_worst else "",
         "projection": "They are projected on this plane." if problem.dimension > 2 else "",
-        "cut": f"The simulation stops after {MOST_SIMULATED_STEPS:,} steps." if cut else "",
+        "cut": f"The simulation stops after {shown_steps(result):,} steps." if cut else "",
     }
 
 
-def _problem_facts(result: Result) -> dict[str, str]:
-    problem, sensor = result.problem, result.problem.sensor
-    widths = [problem.controller.inputs, *map(len, problem.controller.biases)]
-    reading = "linear" if isinstance(sensor, LinearSensor) else "none"
-    return {
-        "property": problem.kind,
-        "horizon": wording.steps_text(result.horizon),
-        "threshold": str(problem.threshold),
-        "state dimension": str(problem.dimension),
-        "sensor": f"LiDAR, {len(sensor.angles_deg)} rays" if isinstance(sensor, Lidar) else reading,
-        "controller": " → ".join(map(str, widths)),
-        "control limits": "none" if problem.limits is None else str(problem.limits.tolist()),
-        "obstacles, goals": f"{len(problem.obstacles)}, {len(problem.goals)}",
-    }
+def _estimate_text(result: Result, estimate: Estimate | None) -> str:
+    if estimate is None:
+        return ""
+    sentences = estimate_sentences(estimate, result.problem, result.horizon)
+    if result.verdict == "undecided":
+        sentences.append(outlook(estimate, result.problem, result.horizon))
+    return " ".join(sentences)
 
 
-def _run_facts(result: Result) -> dict[str, str]:
-    facts = {"method": result.method}
-    for key, value in result.settings.items():
-        if key == "memory":
-            facts["memory limit"] = f"{value / 2**30:.3g} GiB"
-        elif key != "horizon" and (result.method == "paper" or key not in _PAPER_SETTINGS):
-            facts[key.replace("_", " ")] = "default" if value is None else str(value)
-    return facts | {
-        "cells used": f"{result.cells:,}",
-        "time taken": f"{result.seconds:.1f} s",
-        "stopped because": result.stopped or "it has not stopped yet",
-    }
+def _causes(result: Result) -> str:
+    return "\n".join(
+        f"<tr><td>{escape(row.hazard)}</td><td>{escape(row.steps)}</td>"
+        f"<td>{wording.upper_text(row.bound)}</td>"
+        f'<td><i style="width: {row.share:.1%}"></i></td><td>{row.share:.0%}</td></tr>'
+        for row in cause_rows(result)
+    )
+
+
+def _states(result: Result, figures: Figures) -> str:
+    names = (result.problem.loop.states[axis] for axis in figures.timeline.axes)
+    return "\n".join(
+        f'<img src="{_address(png)}" alt="{escape(name)} against time">'
+        for name, png in zip(names, figures.states, strict=True)
+    )
+
+
+def _keys(figures: Figures) -> str:
+    return "\n".join(
+        f'<li><i class="{"line" * is_line}" style="background: {colour}"></i>{label}</li>'
+        for label, colour, is_line in keys(figures.timeline)
+    )
 
 
 def _slice_data(each: Slice) -> dict[str, object]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from matplotlib.path import Path
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
+from nnverify.geometry.region import Region
 from nnverify.report.planes import Plane
 from nnverify.report.style import GREEN, GREY, INK, PALE, axis_name
 
@@ -28,17 +30,25 @@ def draw_scene(ax: Axes, plane: Plane) -> list[Artist]:
     _draw(ax, plane, outside, "", facecolor=PALE, edgecolor=INK, linewidth=0.8)
     halo = [withStroke(linewidth=3.2, foreground="white")]
     outline = {"facecolor": "none", "linewidth": 1.6, "path_effects": halo}
+    goal, obstacle = {**outline, "edgecolor": GREEN}, {"edgecolor": INK, "linewidth": 0.8}
     layers: list[tuple[str, Any, dict[str, Any]]] = [
-        ("goal", problem.goals, {**outline, "edgecolor": GREEN, "linestyle": (0, (3, 1.5))}),
-        ("obstacle", problem.obstacles, {"facecolor": GREY, "edgecolor": INK, "linewidth": 0.8}),
-        (
-            "initial set",
-            [problem.initial] if problem.initial else [],
-            {**outline, "edgecolor": INK},
-        ),
+        ("goal", _fixed(problem.goals), {**goal, "linestyle": (0, (3, 1.5))}),
+        ("timed goal", _timed(problem.goals), {**goal, "linestyle": (0, (1, 1.5))}),
+        ("obstacle", _fixed(problem.obstacles), {**obstacle, "facecolor": GREY}),
+        # States in it have bounds of their own, which must show through.
+        ("timed obstacle", _timed(problem.obstacles), {**obstacle, "fill": False, "hatch": "//"}),
+        ("initial set", problem.initial_sets, {**outline, "edgecolor": INK}),
     ]
     drawn = (_draw(ax, plane, plane.section(sets), label, **look) for label, sets, look in layers)
     return [handle for handle in drawn if handle is not None]
+
+
+def _fixed(regions: Sequence[Region]) -> list[Region]:
+    return [region for region in regions if region.steps is None]
+
+
+def _timed(regions: Sequence[Region]) -> list[Region]:
+    return [region for region in regions if region.steps is not None]
 
 
 def _frame(ax: Axes, plane: Plane) -> None:
@@ -46,7 +56,7 @@ def _frame(ax: Axes, plane: Plane) -> None:
     to_scale = not plane.is_line and max(width / height, height / width) <= _LONGEST_TO_SCALE
     ax.set(xlim=plane.box[0], ylim=plane.box[1], aspect="equal" if to_scale else "auto")
     for axis, index in zip((ax.xaxis, ax.yaxis), plane.axes, strict=False):
-        axis.set_label_text(axis_name(index))
+        axis.set_label_text(axis_name(plane.problem, index))
         axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     if plane.is_line:
         ax.set_yticks([])

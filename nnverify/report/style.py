@@ -10,6 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import FixedLocator, FuncFormatter, NullLocator
 
+from nnverify.model.problem import Problem
+
 # From the palette of Okabe and Ito, whose colours stay apart under every common colour blindness.
 BLUE, SKY, GREEN, ORANGE, VERMILION = "#0072b2", "#56b4e9", "#009e73", "#e69f00", "#d55e00"
 INK, GREY, PALE = "#1f2933", "#9aa5b1", "#eef1f4"
@@ -19,8 +21,14 @@ _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _LOWERED = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 
 
-def axis_name(axis: int) -> str:
-    return f"x{axis}".translate(_LOWERED)
+_LONGEST_NAME = 28
+
+
+def axis_name(problem: Problem, axis: int) -> str:
+    name = problem.loop.states[axis]
+    if name == f"x{axis}":
+        return name.translate(_LOWERED)
+    return name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + "…"
 
 
 def axes_or_new(ax: Axes | None) -> Axes:
