@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from nnverify.methods.job import Job
 
 _INTERRUPTED = "it was interrupted"
+_ESTIMATE_SECONDS = 15.0  # the most that an undecided verdict waits for its estimate
 _ESTIMATE_GRACE = 0.5  # seconds past a time limit, of the 2 by which it may be overrun
 
 
@@ -109,14 +110,17 @@ def _run_and_report(job: "Job", out: Path | None, as_json: bool, resume: bool) -
             note(f"Resuming the run saved in {out}.")
         result = _run(replace(job, resume=earlier), checkpoints)
     with interrupts.held():
-        estimate = None
+        estimate, is_written = None, False
         try:
-            _print(result, as_json)
+            try:
+                _print(result, as_json)
+            finally:  # a closed pipe must not cost the result
+                is_written = out is not None and (result is earlier or _save(result, out))
             if not as_json and result.verdict == "undecided":
                 estimate = _print_estimate(job, result)
-        finally:  # a closed pipe must not cost the result
-            if out is not None:
-                _write(job, result, out, is_saved=result is earlier, estimate=estimate)
+        finally:
+            if out is not None and is_written:
+                _report(job, result, out, estimate)
     if result.stopped == _INTERRUPTED:
         raise KeyboardInterrupt
     return result
@@ -128,17 +132,25 @@ def _print(result: "Result", as_json: bool) -> None:
     print(json.dumps(summary(result), indent=1) if as_json else _described(result), flush=True)
 
 
-def _estimate(job: "Job", result: "Result") -> "Estimate | Literal[False]":
-    from nnverify.estimation import QUICK_SECONDS, quick_estimate
+def _estimate(job: "Job", result: "Result", seconds: float) -> "Estimate | Literal[False]":
+    from nnverify.clock import until
+    from nnverify.estimation import quick_estimate
+    from smc_engine.outcome import OutOfTime
 
-    seconds = 0 if interrupts.number else min(job.seconds_left() + _ESTIMATE_GRACE, QUICK_SECONDS)
-    return quick_estimate(result.problem, result.horizon, seconds) or False
+    deadline = until(min(job.deadline + _ESTIMATE_GRACE, time.perf_counter() + seconds))
+
+    def check() -> None:
+        if interrupts.number:
+            raise OutOfTime
+        deadline()
+
+    return quick_estimate(result.problem, result.horizon, check) or False
 
 
 def _print_estimate(job: "Job", result: "Result") -> "Estimate | Literal[False]":
     from nnverify.estimation.wording import estimate_sentences, outlook
 
-    if estimate := _estimate(job, result):
+    if estimate := _estimate(job, result, _ESTIMATE_SECONDS):
         asked = estimate, result.problem, result.horizon
         print("\n".join([*estimate_sentences(*asked), outlook(*asked)]).strip(), flush=True)
     else:
@@ -148,19 +160,23 @@ def _print_estimate(job: "Job", result: "Result") -> "Estimate | Literal[False]"
     return estimate
 
 
-def _write(
-    job: "Job", result: "Result", out: Path, is_saved: bool, estimate: "Estimate | bool | None"
-) -> None:
+def _save(result: "Result", out: Path) -> bool:
     from nnverify.formats.saved import holds_result, save_result
-    from nnverify.report.page import shows_estimate, write_report
 
     # Interrupted before its first bounds, a run has nothing to put in an earlier result's place.
-    if result.bounds or result.finished or not holds_result(out):
-        if not is_saved:
-            save_result(result, out)
-        if estimate is None:
-            estimate = shows_estimate(result) and _estimate(job, result)
-        note(f"The report is {write_report(result, out, estimate)}")
+    if not (result.bounds or result.finished) and holds_result(out):
+        return False
+    save_result(result, out)
+    return True
+
+
+def _report(job: "Job", result: "Result", out: Path, estimate: "Estimate | bool | None") -> None:
+    from nnverify.report import write_report
+    from nnverify.report.page import ESTIMATE_SECONDS, shows_estimate
+
+    if estimate is None:
+        estimate = shows_estimate(result) and _estimate(job, result, ESTIMATE_SECONDS)
+    note(f"The report is {write_report(result, out, estimate)}")
 
 
 def _run(job: "Job", checkpoints: "Checkpoints | None") -> "Result":

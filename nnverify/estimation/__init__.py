@@ -1,14 +1,14 @@
 """A search for the worst initial state, and rare-event simulation from it. It proves nothing."""
 
 import math
-import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nnverify.clock import limited_by, until
+from nnverify.clock import limited_by
 from nnverify.estimation import search
 from nnverify.estimation.runs import LATE, UNDEFINED, Runs
 from nnverify.estimation.search import FLOOR, NEGLIGIBLE, Lead
@@ -22,10 +22,10 @@ from smc_engine.errors import InputError
 from smc_engine.outcome import OutOfTime
 
 LONGEST = 10_000  # steps that are simulated
-QUICK_SECONDS = 6.0  # the most that a verdict or a report waits for its estimate
 
-_THOROUGH, _QUICK = 12.0, 1.5  # nominal seconds of work: see `Runs.costs`
+_THOROUGH, _QUICK = 10.0, 0.8  # nominal seconds of work: see `Runs.costs`
 _SEARCH_SHARE, _RACE_SHARE, _FINAL_SHARE = 0.35, 0.2, 0.6
+_MOST_SUSPECTS = 3  # starts that race to be the worst
 _EMPTY_SHARE = 0.3  # of the final effort, where the search found no failure
 _ROUGH, _FINE = Effort(200, 10), Effort(1000, 20)  # the most that is spent on a level
 _DEEPEST = math.log(FLOOR, KEPT)
@@ -63,11 +63,12 @@ def estimate(
     return _estimate(problem, horizon, start, checked_count(seed, "seed", 0), _THOROUGH)
 
 
-def quick_estimate(problem: Problem, horizon: int, seconds: float) -> Estimate | None:
-    """Return a rougher estimate; None without an initial state, or after `seconds`."""
+def quick_estimate(problem: Problem, horizon: int, check: Callable[[], None]) -> Estimate | None:
+    """Return a rougher estimate; None without an initial state, or if `check` raises OutOfTime."""
     try:
-        with limited_by(until(time.perf_counter() + seconds)):
-            initial = initial_set(problem) if seconds > 0 else None
+        check()
+        with limited_by(check):
+            initial = initial_set(problem)
             if initial is None or not len(initial.states):
                 return None
             return _estimate(problem, horizon, None, 0, _QUICK)
@@ -88,8 +89,11 @@ def _estimate(
     seconds = _SEARCH_SHARE * budget
     effort = _effort(runs, seconds / (2 * _DEEPEST), _ROUGH)
     leads = search.leads(runs, starts, effort, seconds, random)
+    most = _MOST_SUSPECTS if budget > _QUICK else 1
     states = (
-        search.suspects(runs, starts, leads, random) if isinstance(starts, Starts) else starts[None]
+        search.suspects(runs, starts, leads, most, random)
+        if isinstance(starts, Starts)
+        else starts[None]
     )
     state = states[0]
     if len(states) > 1 and search.total(leads):

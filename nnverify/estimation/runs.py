@@ -211,8 +211,8 @@ class Runs:
         operations, sides = len(self.problem.loop.graph.tape.codes), self.margins.count
         neurons = sum(2 if name == "relu" else 12 for n in network.activations for name in n)
         weights = sum(weight.size for weight in network.weights)
-        batch = 100 + 4 * operations + 500 * lidar
-        each = 0.06 * weights + neurons + 4 * operations + 8 * sides + 1000 * lidar
+        batch = 120 + 6 * operations + 500 * lidar
+        each = 0.06 * weights + neurons + 6 * operations + 10 * sides + 1000 * lidar
         drawn = 20 * self.width * self.steps
         return 1e-6 * batch * (self.length + 1), 1e-9 * ((each + 50) * (self.length + 1) + drawn)
 

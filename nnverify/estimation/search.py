@@ -17,7 +17,7 @@ from smc_engine.arrays import Array
 FLOOR = 1e-14  # under which a probability is given as 0
 NEGLIGIBLE = 0.01  # of the probability found so far
 _LEADING = 0.05  # of a level's runs: a hazard that so many head for has been explored
-_FURTHER_ROUNDS, _MOST_SUSPECTS = 4, 3
+_FURTHER_ROUNDS = 4
 _WITNESSES = 24  # runs whose noise is replayed from each start that is tried
 
 
@@ -87,7 +87,9 @@ def _without(way: Way, leads: list[Lead]) -> Way:
     return way._replace(cells=cells)
 
 
-def suspects(runs: Runs, starts: Starts, leads: list[Lead], random: np.random.Generator) -> Array:
+def suspects(
+    runs: Runs, starts: Starts, leads: list[Lead], most: int, random: np.random.Generator
+) -> Array:
     """Return a worst start (M, n) for each of the hazards that matter most, in their order."""
     groups = []
     for way, descent in leads:
@@ -104,7 +106,7 @@ def suspects(runs: Runs, starts: Starts, leads: list[Lead], random: np.random.Ge
     groups.sort(key=lambda group: -group[0])
     states = [
         starts.worst(chosen[:, : starts.size], partial(_risk, runs, way, chosen[:, starts.size :]))
-        for share, way, chosen in groups[:_MOST_SUSPECTS]
+        for share, way, chosen in groups[:most]
         if share >= _LEADING * groups[0][0]
     ]
     return np.array(states)[np.sort(np.unique(states, axis=0, return_index=True)[1])]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -140,8 +141,14 @@ def advance(problem: Problem, states: Array, normals: Array, step: int) -> Array
 
     Standard `normals` (N, n + r) become the additive noise, and then the random variables.
     """
-    noise = normals[:, : problem.dimension] @ square_root(problem.covariance(step)).T
+    root = _noise_root(problem, 0 if problem.constant_noise else step)
+    noise = normals[:, : problem.dimension] @ root.T
     return problem.loop.step(states, draws_of(problem, normals)) + noise
+
+
+@lru_cache(maxsize=1)
+def _noise_root(problem: Problem, step: int) -> Array:
+    return square_root(problem.covariance(step))
 
 
 def draws_of(problem: Problem, normals: Array) -> Array:

@@ -67,7 +67,7 @@ def _plant(problem: Problem) -> dict[str, str]:
     if problem.derivative is None:
         return {"plant": "linear"}
     return {
-        "plant": _lines(map("d{}/dt = {}".format, names, problem.derivative)),
+        "plant": _lines(map("d({})/dt = {}".format, names, problem.derivative)),
         "integrator": wording.integrator_text(problem),
     }
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import base64
 import json
 import re
+import time
 from collections.abc import Mapping
 from contextlib import suppress
 from html import escape
@@ -13,7 +14,8 @@ from os import PathLike
 from pathlib import Path
 from string import Template
 
-from nnverify.estimation import QUICK_SECONDS, Estimate, quick_estimate
+from nnverify.clock import until
+from nnverify.estimation import Estimate, quick_estimate
 from nnverify.estimation.wording import estimate_sentences, outlook
 from nnverify.formats.atomic import write_atomically
 from nnverify.model import wording
@@ -25,6 +27,7 @@ from nnverify.report.figures import Figures, Slice, render
 from nnverify.report.planes import focus
 from nnverify.report.timeline import MOST_STATES, keys
 
+ESTIMATE_SECONDS = 6.0  # after which the report goes without an estimate
 _SLICE_FILE = re.compile(r"(bounds|regions)-(x\d+-x\d+|whole)\.png")
 
 
@@ -40,7 +43,8 @@ def write_report(
             undecided, or the state has more than two dimensions.
     """
     if estimate is True and shows_estimate(result):
-        estimate = quick_estimate(result.problem, result.horizon, QUICK_SECONDS) or False
+        check = until(time.perf_counter() + ESTIMATE_SECONDS)
+        estimate = quick_estimate(result.problem, result.horizon, check) or False
     shown = estimate if isinstance(estimate, Estimate) else None
     figures = render(result, shown)
     files = {"horizon.png": figures.horizon, "trajectories.png": figures.trajectories}

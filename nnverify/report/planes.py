@@ -173,13 +173,14 @@ def _anchor(result: Result) -> Array:
 
 
 def _map_axes(problem: Problem) -> tuple[int, ...]:
-    """The axes of the LiDAR, or of the first planar shape, or else the first two."""
+    """The axes of the LiDAR, or of the first planar shape, or else two, an obstacle's first."""
     if isinstance(problem.sensor, Lidar):
         return problem.sensor.axes
     for region in (problem.domain, *problem.obstacles, *problem.goals):
         if len(axes := region.polygon_axes or sorted(region.constrained_axes)) == 2:
             return tuple(axes)
-    return (0, 1)[: problem.dimension]
+    watched = [axis for region in problem.obstacles for axis in sorted(region.constrained_axes)]
+    return tuple(sorted([*dict.fromkeys([*watched, *range(problem.dimension)])][:2]))
 
 
 def state_or_focus(result: Result, state: ArrayLike | None, field: str) -> Array:

@@ -144,7 +144,7 @@ def test_a_folder_that_cannot_be_written_is_refused_before_any_work(command):
 
 
 def test_the_folder_is_held_until_the_report_is_written(command, monkeypatch):
-    def write_report(result, out):
+    def write_report(result, out, estimate):
         with ThreadPoolExecutor() as other:
             refusals.append(str(other.submit(result.save, out).exception()))
 

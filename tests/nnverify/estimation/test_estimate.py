@@ -9,6 +9,7 @@ from scipy.stats import binom, chi2, norm
 
 import nnverify as nv
 from nnverify import estimation
+from nnverify.clock import until
 from nnverify.model.initial import initial_set
 from tests.support.commands import nnverify
 from tests.support.problems import idle, random_walk
@@ -202,8 +203,8 @@ def test_a_lidar():
 
 def test_a_quick_estimate_gives_up_in_time():
     problem = CASES["a round domain"][0]
-    assert estimation.quick_estimate(problem, 4, 1e-6) is None
-    assert estimation.quick_estimate(random_walk(), 4, 60) is None
+    assert estimation.quick_estimate(problem, 4, until(0)) is None
+    assert estimation.quick_estimate(random_walk(), 4, until(math.inf)) is None
 
 
 @pytest.mark.parametrize("options", [{}, {"seed": -1}, {"state": [1]}, {"horizon": 1.5}])

@@ -84,7 +84,7 @@ def test_the_slider_and_the_slices_change_the_map(tab, report):
 def test_the_figures_are_files_too(report):
     folder = report[1].parent
     pictures = {path.name for path in folder.iterdir()} - {"index.html"}
-    assert {"bounds.png", "regions.png", "horizon.png", "trajectories.png"} < pictures
+    assert {"bounds.png", "regions.png", "horizon.png", "trajectories.png", "states.png"} < pictures
     assert "bounds-x0-x2.png" in pictures
     for name in pictures:
         assert np.asarray(Image.open(folder / name).convert("L")).std() > 10
@@ -107,7 +107,7 @@ UNUSUAL = {
 def test_unusual_results(case, tmp_path):
     result = UNUSUAL[case]()
     with matplotlib.rc_context({"text.usetex": True, "image.origin": "lower"}):
-        text = write_report(result, tmp_path).read_text("utf-8")
+        text = write_report(result, tmp_path, case != "a long horizon").read_text("utf-8")
         assert matplotlib.rcParams["text.usetex"]
     assert verdict_sentence(result) in text and "unfinished" in text
     assert len(text) < 3e6
