@@ -18,7 +18,9 @@ _MOST_FIRST_NODES = 256
 # Work is counted in about microseconds of one core, so that a run ends alike on every machine.
 _WORK = 20e6
 _MORE_FOR_A_TOLERANCE = 10
+_WORK_TO_START_PROCESSES = 3e6
 _WORK_A_SOURCE, _WORK_A_CHECK, _WORK_A_WEIGHT = 1500.0, 150.0, 0.01
+_WORK_A_ROW, _WORK_A_STEP = 100.0, 100.0
 _WORK_AN_EDGE, _WORK_AN_EDGE_A_STEP = 0.25, 0.005  # the first times the cube of the dimension
 
 _BYTES_AN_EDGE, _BYTES_A_CELL, _BYTES_A_VALUE = 64, 6000, 48
@@ -47,11 +49,20 @@ def work_of_findings(job: Job, found: Findings) -> int:
     return round(len(found.unsafe) * _WORK_A_SOURCE + searches)
 
 
-def work_of_graph(job: Job, noises: int, edges: int) -> int:
+def work_of_graph(job: Job, noises: int, cells: int, edges: int) -> int:
     """The work of bounding so many edges by their hulls, and of propagating over them."""
     horizon = job.settings.horizon
-    steps = horizon if noises == 1 else horizon * (horizon + 1) / 2 / noises
-    return round(edges * (_WORK_AN_EDGE * job.problem.dimension**3 + _WORK_AN_EDGE_A_STEP * steps))
+    steps = horizon if noises == 1 else horizon * (horizon + 1) / 2
+    building = _WORK_A_ROW * noises * cells + _WORK_AN_EDGE * job.problem.dimension**3 * edges
+    return round(building + steps * (_WORK_A_STEP + _WORK_AN_EDGE_A_STEP * edges / noises))
+
+
+def repays_processes(work: float, cells: int) -> bool:
+    """Whether a run with this `work` done and so many cells to do should start other processes.
+
+    Until then this one compiles the kernels, which the others find ready.
+    """
+    return work + cells * _WORK_A_SOURCE > _WORK_TO_START_PROCESSES
 
 
 def limit_reached(job: Job, work: float, cells: int, edges: int) -> tuple[str, str] | None:

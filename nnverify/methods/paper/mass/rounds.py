@@ -25,7 +25,6 @@ from smc_engine.outcome import OutOfTime
 
 _TOLERANCE = 0.05  # by default; in the plane, half of it takes over four times the work
 _CELLS_A_BUNDLE = 48  # each bundle carries the whole problem
-_CELLS_FOR_PROCESSES = 200  # fewer are done before other processes could start
 _SECONDS_BETWEEN_RESULTS = 1.0
 
 _OR_COUPLED = ', or use method="coupled"'
@@ -70,9 +69,9 @@ class _Rounds:
             if not job.settings.refine:
                 return "refinement is switched off", "switch refinement on"
             if not (weights := steering.weights(tolerance, result.verdict)).any():
-                return "by an estimate, the tolerance was met", "lower the tolerance"
+                return "the tolerance was met, by an estimate", "lower the tolerance"
             cells = len(progress.partition.cells)
-            work = progress.work + budget.work_of_graph(job, len(frames), edges)
+            work = progress.work + budget.work_of_graph(job, len(frames), cells, edges)
             if reasons := budget.limit_reached(job, work, cells, edges):
                 return reasons
             if not (axes := steering.cuts(weights, frames)):
@@ -121,7 +120,8 @@ class _Rounds:
             for index, cell in enumerate(cells)
             if index not in progress.findings
         ]
-        workers = workers_in_time(job) if len(todo) >= _CELLS_FOR_PROCESSES else Workers(1)
+        spread = budget.repays_processes(progress.work, len(todo))
+        workers = workers_in_time(job) if spread else Workers(1)
         bundles = [todo[i : i + _CELLS_A_BUNDLE] for i in range(0, len(todo), _CELLS_A_BUNDLE)]
         text, yielded = f"Transition graph of {len(cells):,} cells", time.perf_counter()
         job.progress(text, len(progress.findings), len(cells))

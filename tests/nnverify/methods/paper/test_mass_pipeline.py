@@ -1,3 +1,4 @@
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +11,7 @@ from benchmarks.reference import Reference
 from nnverify.api import improve
 from nnverify.methods.job import Job, Settings
 from nnverify.methods.paper.mass import budget, rounds, unsafe
+from nnverify.parallel import Workers
 from nnverify.step.mass_theory import SourceSearch
 from nnverify.step.source import Source
 from tests.support.closed_loops import random_closed_loop
@@ -175,6 +177,16 @@ def test_a_resumed_run_repeats_no_query_and_ends_the_same(every_result, tmp_path
         *_, resumed = improve(replace(job, resume=nv.load_result(tmp_path)))
         assert len(sources) == total - done
         assert np.array_equal(all_horizons(resumed), all_horizons(last))
+
+
+def test_cells_may_be_answered_elsewhere_and_in_any_order(every_result, monkeypatch):
+    def elsewhere(_, function, tasks):
+        return [pickle.loads(pickle.dumps(function))(task) for task in tasks[::-1]]
+
+    job, results, _ = every_result
+    monkeypatch.setattr(Workers, "map", elsewhere)
+    *_, last = improve(job)
+    assert np.array_equal(all_horizons(last), all_horizons(results[-1][0]))
 
 
 def test_saved_work_of_another_job_is_not_used(every_result):
