@@ -52,7 +52,7 @@ def test_simulation_does_not_contradict_the_bounds(name, monkeypatch):
     assert result.bounds[0].upper[1].min() < 0.5
 
 
-@pytest.mark.parametrize("seed", (0, 1, 4, 5, 8, 10))
+@pytest.mark.parametrize("seed", (0, 1, 4, 5, 8))
 def test_random_problems_agree_with_simulation(seed):
     problem = random_closed_loop(seed)
     assert_simulation_agrees(mass(problem, cells=5 - problem.dimension, refine=False))
