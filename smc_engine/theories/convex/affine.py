@@ -23,6 +23,7 @@ from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.affine.vstack import Vstack
 from cvxpy.constraints import Equality, Inequality
 
+from smc_engine.arrays import Array
 from smc_engine.oracles.cone_system import Indices, Row
 
 CONSTANT = -1
@@ -43,6 +44,8 @@ class Reader:
     def __init__(self, columns_of: Callable[[cp.Variable], Indices]) -> None:
         self._columns_of = columns_of
         self._leaves: dict[int, Entries] = {}
+        self._columns: dict[int, Indices] = {}  # By the identities of the variables in `_kept`.
+        self._kept: list[cp.Variable] = []
         self._read: dict[int, Entries] = {}  # A subexpression may occur many times.
         self.variables: list[cp.Variable] = []  # Those met since `begin`.
 
@@ -55,6 +58,10 @@ class Reader:
         if kind is not Inequality and kind is not Equality:
             raise Unreadable
         small, large = constraint.args
+        if type(large) is cp.Constant and (row := self._limit(small, large.value, -1.0, kind)):
+            return (row,)
+        if type(small) is cp.Constant and (row := self._limit(large, small.value, 1.0, kind)):
+            return (row,)
         try:
             smaller, larger = self.entries(small), self.entries(large)
         except RecursionError:  # As after `e = a * e + b` in a long loop.
@@ -70,6 +77,19 @@ class Reader:
             rows.append(row_of(gap, kind is Equality))
         return tuple(rows)
 
+    def _limit(self, side: Any, limit: Any, sign: float, kind: type) -> Row | None:
+        """A short cut for the commonest atom: one entry of a variable against one number."""
+        if type(side) is not index or type(limit) is not np.ndarray or limit.ndim:
+            return None
+        variable = side.args[0]
+        if (columns := self._columns.get(id(variable))) is None or limit.dtype.kind != "f":
+            return None
+        column, number = columns[side.get_data()[1]], float(limit)
+        if column.ndim or not math.isfinite(number):
+            return None
+        self.variables.append(variable)
+        return ((int(column), sign),), -sign * number, kind is Equality
+
     def entries(self, node: Any) -> Entries:
         kind = type(node)
         if kind is cp.Constant:
@@ -81,6 +101,8 @@ class Reader:
             self.variables.append(node)
             if (key := node.id) not in self._leaves:
                 columns = self._columns_of(node).reshape(node.shape, order="F")
+                self._kept.append(node)
+                self._columns[id(node)] = columns
                 self._leaves[key] = [{column: 1.0} for column in columns.ravel().tolist()]
             return self._leaves[key]
         if kind is index:
@@ -124,7 +146,9 @@ class Reader:
                 if 0.0 in factors:
                     raise Unreadable
                 factors = [1 / factor for factor in factors]
-            return [_mix([entry], [f]) for entry, f in zip(left, factors, strict=True)]
+            return [
+                _mix([entry], [(0, f)]) if f else {} for entry, f in zip(left, factors, strict=True)
+            ]
         if kind is Sum and not isinstance(node.axis, tuple):
             entries, places = self.entries(args[0]), _places(args[0].shape)
             lines = places if node.axis is None else np.moveaxis(places, node.axis, -1)
@@ -155,12 +179,11 @@ class Reader:
             factors = np.array(_constants(self.entries(fixed)))
         if on_left:
             step = len(entries) // inner
-            columns = [entries[j::step] for j in range(step)]
-            lines = factors.reshape(-1, inner).tolist()
-            return [_mix(column, line) for line in lines for column in columns]
-        lines = factors.reshape(inner, -1).T.tolist()
+            columns, lines = [entries[j::step] for j in range(step)], factors.reshape(-1, inner)
+            return [_mix(column, line) for line in _sparse(lines) for column in columns]
+        weights = _sparse(factors.reshape(inner, -1).T)
         starts = range(0, len(entries), inner)
-        return [_mix(entries[i : i + inner], line) for i in starts for line in lines]
+        return [_mix(entries[i : i + inner], line) for i in starts for line in weights]
 
 
 def row_of(entry: Entry, equation: bool) -> Row:
@@ -219,10 +242,19 @@ def _total(entries: Iterable[Entry]) -> Entry:
     return total
 
 
-def _mix(entries: Entries, weights: list[float]) -> Entry:
+def _sparse(lines: Array) -> list[list[tuple[int, float]]]:
+    """The places and values of each line's non-zero entries."""
+    found: list[list[tuple[int, float]]] = [[] for _ in range(len(lines))]
+    rows, places = lines.nonzero()
+    terms = zip(places.tolist(), lines[rows, places].tolist(), strict=True)
+    for row, term in zip(rows.tolist(), terms, strict=True):
+        found[row].append(term)
+    return found
+
+
+def _mix(entries: Entries, weights: list[tuple[int, float]]) -> Entry:
     total: Entry = {}
-    for entry, weight in zip(entries, weights, strict=True):
-        if weight:
-            for column, factor in entry.items():
-                total[column] = total.get(column, 0.0) + weight * factor
+    for place, weight in weights:
+        for column, factor in entries[place].items():
+            total[column] = total.get(column, 0.0) + weight * factor
     return total

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import cvxpy as cp
@@ -15,11 +16,14 @@ from cvxpy.constraints import Inequality
 from smc_engine.oracles.cone_system import SECOND_ORDER, ConeSystem, Row
 from smc_engine.theories.convex.affine import CONSTANT, Entry, Reader, Unreadable, row_of
 
-NORMS = {cp.abs, cp.norm_inf, Pnorm, Power, cp.quad_over_lin}
+
+@cache
+def is_norm(kind: type) -> bool:
+    return issubclass(kind, cp.abs | cp.norm_inf | Pnorm | Power | cp.quad_over_lin)
 
 
 def read_ball(reader: Reader, constraint: Any) -> tuple[tuple[Row, ...], ConeSystem | None]:
-    """For one of `NORMS` <= a limit: rows that it implies, and its cone unless they say it all."""
+    """For a norm <= a limit: rows that it implies, and its cone unless they say it all."""
     if type(constraint) is not Inequality:
         raise Unreadable
     norm, limit = constraint.args

@@ -1,7 +1,7 @@
 """Networks that feed one another, and the equations between them, as one network.
 
 Nothing is multiplied out, which would round. Each value v that a later stage needs rides through
-the layers as relu(v + s) - relu(-v - s) - s, which is v whatever the shift s. With s well above
+the layers as relu(v + s) - relu(-v - s) - s, which is v whatever the shift s. With s above
 |v| all three neurons are stable, and cost the ReLU theory next to nothing.
 """
 
@@ -17,7 +17,9 @@ from smc_engine.arrays import Array
 from smc_engine.network import Network
 from smc_engine.oracles.cone_system import Indices, Row
 
-_HEADROOM = 64  # Of the shift over the values seen. More loses digits; less, stability.
+# Of the shift over the values seen. Less makes neurons unstable. More adds rounding error, which
+# each later step of a loop multiplies.
+_HEADROOM = 3
 _LARGEST_SHIFT = 2.0**60
 _SIGNS = (1.0, -1.0, -1.0)
 
@@ -91,7 +93,7 @@ class Chain:
         """From `inputs` to these defined columns. `typical` is a point with ordinary inputs."""
         typical = typical.copy()
         self.evaluate(typical)
-        size = np.abs(typical[np.append(self.inputs, self.defined)]).max(initial=1.0)
+        size = np.abs(typical[np.append(self.inputs, self.defined)]).max() or 1.0
         layers = _Layers(self.inputs.tolist(), float(np.fmin(_HEADROOM * size, _LARGEST_SHIFT)))
         for done, stage in enumerate(self.stages, 1):
             later = np.concatenate([outputs, *(each.inputs for each in self.stages[done:])])

@@ -21,7 +21,7 @@ from smc_engine.theories.convex.block import Block
 from smc_engine.theories.convex.chain import Chain
 from smc_engine.theories.convex.link import Link
 from smc_engine.theories.convex.replay import TOLERANCE
-from smc_engine.theories.convex.store import Place, Store
+from smc_engine.theories.convex.store import SLACK, Place, Store
 from smc_engine.theories.relu.bounding_box import bounding_box
 from smc_engine.theories.relu.query import decide
 from smc_engine.theories.relu.region import Region, Rows
@@ -54,17 +54,35 @@ class Exchange:
     ) -> None:
         self._store, self.links, self._chain, self._places = store, links, chain, places
         self._guard = {link.guard for link in links}.union(*(block.guard for block, _ in places))
-        self._network: Network | None = None
         if len(chain.stages) == 1:
-            self._network, self.inputs, self._outputs = chain.stages[0]
+            network, self.inputs, outputs = chain.stages[0]
+            self._watch(outputs, network)
         else:
-            self.inputs, self._outputs = chain.inputs, chain.defined[-1:]
-            system = store.rows(store.given(), without=places).system
-            self._outputs = np.union1d(self._outputs, np.intersect1d(chain.defined, system.columns))
-        self._ends = np.append(self.inputs, self._outputs)
+            self.inputs = chain.inputs
+            self._watch(chain.defined[-1:])
+
+    def _watch(self, outputs: Indices, network: Network | None = None) -> None:
+        self._outputs, self._ends, self._network = outputs, np.append(self.inputs, outputs), network
         self._region: Region | None = None  # The last one asked about,
         self._region_guard: tuple[int, ...] = ()  # and the literals that confine the inputs to it.
         self._relaxed: set[frozenset[int]] = set()
+
+    def widen(self, atoms: Collection[int], point: Array) -> bool:
+        """Make outputs of the chain's columns in rows that `point` misses, or else in any rows.
+
+        Each output rides through all later layers, so those that never matter are best left out.
+        """
+        if len(self._chain.stages) == 1:
+            return False
+        store = self._store
+        system = store.rows(store.active(atoms) & store.given(), without=self._places).system
+        hidden = np.setdiff1d(self._chain.defined, self._outputs)
+        missed = system.violations(point) > SLACK
+        for columns in (system.columns[missed[system.rows]], system.columns):
+            if len(more := np.intersect1d(hidden, columns)):
+                self._watch(np.append(self._outputs, more))
+                return True
+        return False
 
     def placed(self, point: Array, inputs: Array) -> Array:
         """A copy of `point` with these inputs and all that follows from them."""

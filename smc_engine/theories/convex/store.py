@@ -16,7 +16,7 @@ from smc_engine.oracles.cone_oracle import decide, minimise, optimum
 from smc_engine.oracles.cone_system import LINEAR, ZERO, ConeSystem, Indices, Mask
 from smc_engine.outcome import TIME_LIMIT
 from smc_engine.theories.convex.affine import Reader, Unreadable
-from smc_engine.theories.convex.balls import NORMS, read_ball
+from smc_engine.theories.convex.balls import is_norm, read_ball
 from smc_engine.theories.convex.block import Block, Index
 from smc_engine.theories.convex.canonical import Columns, check_variable, describe
 from smc_engine.theories.convex.replay import TOLERANCE, violation
@@ -54,7 +54,7 @@ class Store:
         reader, sources = self._reader, (constraint,)
         reader.begin()
         try:
-            if NORMS.isdisjoint(type(constraint.args[0]).__mro__):
+            if not is_norm(type(constraint.args[0])):
                 return Block(None, (), reader.rows(constraint), sources, reader.variables, True)
             rows, cone = read_ball(reader, constraint)
             return Block(cone, (), rows, sources, reader.variables)

@@ -229,6 +229,8 @@ class ConvexTheory(Theory):
             point = exchange.placed(self._point, proposal.value)
             if self._adopt(point, atoms):
                 return Model(self._point)
+            if exchange.widen(atoms, point):
+                continue
             exchange.relax()
             phases = exchange.phases_at(point)
             verdict = self.store.decide(self.store.active([*atoms, *phases]))

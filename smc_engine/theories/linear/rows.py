@@ -40,6 +40,9 @@ class Rows:
         demands = self._demands.setdefault(code_of(literal), [])
         if len(form) == 1:
             quantity, scale = form[0]
+            if high == math.inf and abs(scale) == 1 and abs(low) < _TAME:  # The commonest case.
+                demands.append((2 * quantity + (scale < 0), -low, 1.0))
+                return
         elif form:
             quantity, scale = self._scaled.get((form, name)) or self._sum(form, name)
         elif low <= 0 <= high:
