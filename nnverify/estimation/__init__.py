@@ -23,9 +23,10 @@ from smc_engine.outcome import OutOfTime
 
 LONGEST = 10_000  # steps that are simulated
 
-_THOROUGH, _QUICK = 10.0, 0.8  # nominal seconds of work: see `Runs.costs`
+_THOROUGH, _QUICK = 10.0, 1.5  # nominal seconds of work: see `Runs.costs`
 _SEARCH_SHARE, _RACE_SHARE, _FINAL_SHARE = 0.35, 0.2, 0.6
 _MOST_SUSPECTS = 3  # starts that race to be the worst
+_WORST_OVER_MEAN = 100  # an allowance for the worst start, where only random ones were run
 _EMPTY_SHARE = 0.3  # of the final effort, where the search found no failure
 _ROUGH, _FINE = Effort(200, 10), Effort(1000, 20)  # the most that is spent on a level
 _DEEPEST = math.log(FLOOR, KEPT)
@@ -96,6 +97,10 @@ def _estimate(
         else starts[None]
     )
     state = states[0]
+    if budget <= _QUICK and runs.width and not search.total(leads):
+        return Estimate(
+            state, 0.0, (0.0, min(_WORST_OVER_MEAN * _interval(runs, leads)[1], 1)), runs.steps
+        )
     if len(states) > 1 and search.total(leads):
         # The winner is measured afresh, so that its luck in this race does not count.
         seconds = _RACE_SHARE * budget / len(states)

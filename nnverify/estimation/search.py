@@ -51,7 +51,8 @@ def leads(
     ]
     found: list[Lead] = []
     needed = len(ways)
-    while ways and len(found) < needed + _FURTHER_ROUNDS * (seconds > 0):
+    # Whatever the budget, a second round follows a find: a likelier hazard often hides behind it.
+    while ways and len(found) < needed + (_FURTHER_ROUNDS if seconds > 0 else total(found) > 0):
         way, floor = ways.pop(0), max(FLOOR, NEGLIGIBLE * total(found))
         descent = descend(partial(follow, runs, starts, way), size, way, effort, floor, random)
         found.append(Lead(way, descent))
