@@ -24,8 +24,8 @@ from smc_engine.outcome import OutOfTime
 LONGEST = 10_000  # steps that are simulated
 
 _THOROUGH, _QUICK = 10.0, 1.5  # nominal seconds of work: see `Runs.costs`
-_SEARCH_SHARE, _RACE_SHARE, _FINAL_SHARE = 0.35, 0.2, 0.6
-_MOST_SUSPECTS = 3  # starts that race to be the worst
+_SEARCH_SHARE, _RACE_SHARE, _FINAL_SHARE = 0.35, 0.25, 0.5
+_MOST_RIVALS = 4  # starts that race to be the worst
 _WORST_OVER_MEAN = 100  # an allowance for the worst start, where only random ones were run
 _EMPTY_SHARE = 0.3  # of the final effort, where the search found no failure
 _ROUGH, _FINE = Effort(200, 10), Effort(1000, 20)  # the most that is spent on a level
@@ -90,35 +90,44 @@ def _estimate(
     seconds = _SEARCH_SHARE * budget
     effort = _effort(runs, seconds / (2 * _DEEPEST), _ROUGH)
     leads = search.leads(runs, starts, effort, seconds, random)
-    most = _MOST_SUSPECTS if budget > _QUICK else 1
-    states = (
-        search.suspects(runs, starts, leads, most, random)
-        if isinstance(starts, Starts)
-        else starts[None]
-    )
-    state = states[0]
+    if isinstance(starts, Starts):
+        rivals = leads[: _MOST_RIVALS if budget > _QUICK else 1]
+        states = [search.worst_start(runs, starts, lead, random) for lead in rivals]
+        state = _winner(runs, states, rivals, _RACE_SHARE * budget, random)
+    else:
+        state = starts
     if budget <= _QUICK and runs.width and not search.total(leads):
-        return Estimate(
-            state, 0.0, (0.0, min(_WORST_OVER_MEAN * _interval(runs, leads)[1], 1)), runs.steps
-        )
-    if len(states) > 1 and search.total(leads):
-        # The winner is measured afresh, so that its luck in this race does not count.
-        seconds = _RACE_SHARE * budget / len(states)
-        state = max(states, key=lambda x: search.total(_measured(runs, x, leads, seconds, random)))
+        ceiling = min(_WORST_OVER_MEAN * _interval(runs, leads)[1], 1.0)
+        return Estimate(state, 0.0, (0.0, ceiling), runs.steps)
     found = _measured(runs, state, leads, _FINAL_SHARE * budget, random)
     run, cause = _likeliest(runs, state, max(found, key=lambda lead: lead.descent.probability))
     probability = min(search.total(found), 1.0)
     return Estimate(state, probability, _interval(runs, found), runs.steps, run, cause)
 
 
+def _winner(
+    runs: Runs, states: list[Array], leads: list[Lead], seconds: float, random: np.random.Generator
+) -> Array:
+    """Return the state that fails most in its own way. Its luck here does not count afterwards."""
+    if len(np.unique(states, axis=0)) == 1:
+        return states[0]
+    chances = [
+        search.total(_measured(runs, state, [lead], seconds / len(states), random))
+        for state, lead in zip(states, leads, strict=True)
+    ]
+    return states[np.argmax(chances)]
+
+
 def _measured(
     runs: Runs, state: Array, leads: list[Lead], seconds: float, random: np.random.Generator
 ) -> list[Lead]:
-    """Descend from `state` into each way, with an effort in proportion to its rough chance."""
+    """Descend from `state` into each way, with most effort for the likeliest."""
     runs.calibrate(state[None], random)
     found: list[Lead] = []
-    for way, rough in leads:
-        share = rough.probability / search.total(leads) if rough.probability else _EMPTY_SHARE
+    # A rough chance may be far too low, so the effort is spread more evenly than those are.
+    claims = np.cbrt([lead.descent.probability for lead in leads])
+    shares = claims / claims.sum() if claims.any() else [_EMPTY_SHARE]
+    for (way, rough), share in zip(leads, shares, strict=True):
         effort = _effort(runs, seconds * share / (rough.levels + 1), _FINE)
         floor, size = max(FLOOR, NEGLIGIBLE * search.total(found)), runs.steps * runs.width
         follow = partial(search.follow, runs, state, way)

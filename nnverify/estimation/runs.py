@@ -27,6 +27,7 @@ CRASHES, PASSES, UNDEFINED, LATE = 0, -1, -2, -3  # how a run ends; a hazard's n
 
 # Pairs of runs from one start give the deviations. An error in them favours one step over another.
 _PAIRS, _PAIRS_SECONDS, _FEWEST_PAIRS = (128, 8192), 0.1, 8
+_LOUDER = 2.5  # their noise is raised, to feel what rare runs do, such as a control that saturates
 _START_SHARE = 1e-3  # of the spread between starts: a unit for a side that no noise reaches
 _VALUES_AT_ONCE = 2**18
 _LONGEST_BLOCK = 64
@@ -82,6 +83,7 @@ class Runs:
         pairs = int(np.clip(_PAIRS_SECONDS / (2 * self.costs[1]), *_PAIRS))
         starts = np.resize(starts, (pairs, starts.shape[1])).repeat(2, axis=0)
         normals = random.standard_normal((len(starts), self.steps, self.width), np.float32)
+        normals *= _LOUDER
         going, lengths = np.ones(len(starts), dtype=bool), np.zeros(len(starts))
         units, known = np.ones(self._units.shape[:2]), np.zeros(self.steps + 1, dtype=bool)
         for steps, runs, states, sides, _ in self._blocks(starts, normals, going):
@@ -92,7 +94,9 @@ class Runs:
             placed = np.full((*sides.shape[:2], len(starts)), np.nan)
             placed[:, :, runs] = np.where(alive, sides, np.nan)
             one, other = placed[:, :, ::2], placed[:, :, 1::2]
-            units[:, steps] = _deviation(one - other) + _START_SHARE * _deviation(np.diff(one))
+            units[:, steps] = _deviation(one - other) / _LOUDER + _START_SHARE * _deviation(
+                np.diff(one)
+            )
             both = np.zeros((len(steps), len(starts)), dtype=bool)
             both[:, runs] = alive
             known[steps] = (both[:, ::2] & both[:, 1::2]).sum(axis=1) >= _FEWEST_PAIRS

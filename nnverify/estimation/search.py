@@ -17,7 +17,7 @@ from smc_engine.arrays import Array
 FLOOR = 1e-14  # under which a probability is given as 0
 NEGLIGIBLE = 0.01  # of the probability found so far
 _LEADING = 0.05  # of a level's runs: a hazard that so many head for has been explored
-_FURTHER_ROUNDS = 4
+_FURTHER_ROUNDS, _MOST_APART = 4, 4
 _WITNESSES = 24  # runs whose noise is replayed from each start that is tried
 
 
@@ -61,7 +61,7 @@ def leads(
             left = _unexplored(way.cells, descent)
             ways += [way._replace(cells=left)] * bool(left.any() and (left != way.cells).any())
     kept = [lead for lead in found if lead.descent.probability > NEGLIGIBLE * total(found)]
-    apart = [Lead(_without(way, kept), descent) for way, descent in kept]
+    apart = [part for way, own in kept for part in _by_hazard(Lead(_without(way, kept), own))]
     return sorted(apart, key=lambda lead: -lead.descent.probability) or found[:1]
 
 
@@ -88,29 +88,32 @@ def _without(way: Way, leads: list[Lead]) -> Way:
     return way._replace(cells=cells)
 
 
-def suspects(
-    runs: Runs, starts: Starts, leads: list[Lead], most: int, random: np.random.Generator
-) -> Array:
-    """Return a worst start (M, n) for each of the hazards that matter most, in their order."""
-    groups = []
-    for way, descent in leads:
-        scores, hazards = descent.ends.score, descent.ends.nearest // (runs.steps + 1)
-        worst = (
-            descent.failed if descent.failed.any() else scores >= np.sort(scores)[len(scores) // 2]
-        )
-        for hazard in np.unique(hazards[worst]):
-            members = np.flatnonzero(worst & (hazards == hazard))
-            share = len(members) / worst.sum() * (descent.probability or 1.0)
-            only = way.cells & (np.arange(len(way.cells)) == hazard)[:, None]
-            chosen = descent.normals[np.resize(random.permutation(members), _WITNESSES)]
-            groups.append((share, way._replace(cells=only), chosen))
-    groups.sort(key=lambda group: -group[0])
-    states = [
-        starts.worst(chosen[:, : starts.size], partial(_risk, runs, way, chosen[:, starts.size :]))
-        for share, way, chosen in groups[:most]
-        if share >= _LEADING * groups[0][0]
-    ]
-    return np.array(states)[np.sort(np.unique(states, axis=0, return_index=True)[1])]
+def _by_hazard(lead: Lead) -> list[Lead]:
+    """Give each hazard that ends many runs a way of its own: in one descent they compete."""
+    way, descent = lead
+    if way.cause != CRASHES:
+        return [lead]
+    ends, cells, parts = descent.ends, way.cells.copy(), []
+    weights = descent.weights.copy()
+    weights *= way.weights(ends) > 0  # some of its hazards may have gone to a later round
+    shares = np.bincount(ends.cause.clip(0), weights) / descent.weights.sum()
+    for hazard in np.argsort(-shares)[:_MOST_APART]:
+        if shares[hazard] >= _LEADING:
+            only = cells & (np.arange(len(cells)) == hazard)[:, None]
+            own = weights * (ends.cause == hazard)
+            parts.append(Lead(way._replace(cells=only), descent._replace(weights=own)))
+            cells, weights = cells & ~only, weights - own
+    rest = Lead(way._replace(cells=cells), descent._replace(weights=weights))
+    return [*parts, rest] if weights.sum() > _LEADING * descent.weights.sum() else parts
+
+
+def worst_start(runs: Runs, starts: Starts, lead: Lead, random: np.random.Generator) -> Array:
+    """Return the start (n,) from which the noise of the lead's worst runs does most harm."""
+    scores, failed = lead.descent.ends.score, lead.descent.failed
+    worst = np.flatnonzero(failed if failed.any() else scores >= np.sort(scores)[len(scores) // 2])
+    chosen = lead.descent.normals[np.resize(random.permutation(worst), _WITNESSES)]
+    places, noise = np.hsplit(chosen, [starts.size])
+    return starts.worst(places, partial(_risk, runs, lead.way, noise))
 
 
 def _risk(runs: Runs, way: Way, normals: Normals, states: Array) -> Array:
