@@ -16,7 +16,7 @@ from smc_engine.arrays import checked_array, checked_count
 from smc_engine.errors import InputError
 from smc_engine.outcome import OutOfTime
 
-METHODS = ("coupled", "paper", "imc")
+METHODS = ("coupled", "paper", "imc", "barrier")
 ORACLES = ("dense", "ecos")
 THEORIES = ("facets", "mass")
 _PURPOSES = {
@@ -45,8 +45,8 @@ def verify(
     """Bound the probability of failing within k steps, from every state, for every k.
 
     Args:
-        method: "coupled" (two-sided, refines by itself), "paper" (Sun et al., upper bounds only)
-            or "imc" (an interval Markov chain).
+        method: "coupled" (two-sided, refines by itself), "paper" (Sun et al., upper bounds only),
+            "imc" (an interval Markov chain) or "barrier" (upper bounds on the initial set).
         horizon: the greatest k, in place of the problem's own.
         tolerance: the gap between the bounds at which the coupled method stops refining.
         time_limit: seconds, after which the best bounds so far are returned.

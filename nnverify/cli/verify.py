@@ -36,7 +36,9 @@ def verify(
     check: Annotated[
         bool, Option("--check", help="Exit with status 1 unless the property holds.")
     ] = False,
-    method: Annotated[str, Option(metavar="coupled|paper|imc", help="The bound.")] = "coupled",
+    method: Annotated[
+        str, Option(metavar="coupled|barrier|paper|imc", help="The bound.")
+    ] = "coupled",
     horizon: options.Horizon = None,
     tolerance: Annotated[
         float | None, Option(metavar="GAP", help="Refine until the bounds are this close.")

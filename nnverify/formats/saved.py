@@ -27,6 +27,7 @@ from nnverify.formats.stored_problem import (
     stored_number,
 )
 from nnverify.model import result as answers
+from nnverify.model.barrier_bounds import BarrierBounds
 from nnverify.model.bounds import Bounds
 from nnverify.model.cell_bounds import CellBounds
 from nnverify.model.grid_bounds import GridBounds
@@ -39,7 +40,9 @@ SUMMARY_FORMAT = 1
 
 _MARK = "nnverify result"
 _ARRAYS = re.compile(r"arrays-[0-9a-f]{12}\.npz")
-_KINDS: dict[str, type[Bounds]] = {bounds.kind: bounds for bounds in (GridBounds, CellBounds)}
+_KINDS: dict[str, type[Bounds]] = {
+    bounds.kind: bounds for bounds in (GridBounds, CellBounds, BarrierBounds)
+}
 _PLAIN_FIELDS = ("method", "horizon", "cells", "seconds", "finished", "stopped", "advice")
 
 

@@ -32,6 +32,7 @@ class Settings:
     merge: bool = True
     normalize: bool = True
     refine: bool = True
+    until: str = "tolerance"  # or "verdict": stop as soon as it is decided
     theory: str = "facets"  # of the paper's method; or "mass"
 
 

@@ -1,0 +1,269 @@
+"""Covers every way to fail from one box: a tube for what is far, and chains for what is near."""
+
+import logging
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from scipy.special import logsumexp
+
+from nnverify.methods.barrier.chain import Links, planned
+from nnverify.methods.barrier.course import Course, joined
+from nnverify.methods.barrier.quadratic import Degenerate, Quadratic
+from nnverify.methods.barrier.question import Question
+from nnverify.methods.barrier.sections import clears
+from nnverify.methods.barrier.tube import Tube
+from nnverify.model.barrier_bounds import Certificate, Terms
+
+_TUBE_SHARE = 0.25  # of the aim
+_FEW_LINKS = 80  # with no more, each step of a hazard gets a chain of its own at once
+_LEAST_SLACK, _MOST_SLACK = 1.5, 4.0  # nats that a chain gives up for a short proof
+_CHAIN_BOXES = 5  # times those of a section: a link has less room for errors
+_HARDER = 10  # times the boxes, for a tube that would otherwise not last
+_NEAR_IDEAL = 1.0  # nats: a window that loses less is not split
+
+_log = logging.getLogger("nnverify")
+
+
+class Part(NamedTuple):
+    """Terms that bound the chance of the (hazard, step) `pairs`, and of an undefined step.
+
+    Term t covers the undefined steps before `lasts[t]`.
+    """
+
+    pairs: list[tuple[int, int]]
+    terms: Terms
+    lasts: list[int]
+
+
+@dataclass
+class Draft:
+    """A chain as fitted, before its proof. `value` is the logarithm of what it would give."""
+
+    hazard: int
+    window: Sequence[int]
+    links: Links | None = None
+    slack: float = 0.0
+    value: float = math.inf
+
+
+@dataclass
+class Progress:
+    """The parts of a cover so far. The first is the tube's, if it has `sections`."""
+
+    parts: list[Part] = field(default_factory=list)
+    sections: list[Quadratic] = field(default_factory=list)  # from step 0
+    end: int | None = None  # the step from which the tube shows that no run goes on
+
+    def stored(self) -> dict[str, Any]:
+        """Return it as JSON, which keeps floats exactly."""
+        return {
+            "parts": [
+                [p.pairs, [column.tolist() for column in p.terms], p.lasts] for p in self.parts
+            ],
+            "sections": [
+                [a.tolist() for a in (q.centre, q.rows, q.offsets)] for q in self.sections
+            ],
+            "end": self.end,
+        }
+
+    @classmethod
+    def restored(cls, stored: dict[str, Any]) -> Self:
+        parts = [
+            Part([(index, k) for index, k in pairs], Terms._make(map(np.array, terms)), lasts)
+            for pairs, terms, lasts in stored["parts"]
+        ]
+        return cls(parts, [Quadratic(*map(np.array, q)) for q in stored["sections"]], stored["end"])
+
+
+@dataclass
+class Cover:
+    """The work on one box, for a bound of about exp `aim`."""
+
+    question: Question
+    aim: float
+    boxes: int  # for each inequality
+    proven: Progress = field(default_factory=Progress)
+    _harder: int = 1
+    _guessed: Progress = field(default_factory=Progress)
+    _drafts: dict[tuple[int, tuple[int, ...]], Draft] = field(default_factory=dict)
+
+    @property
+    def course(self) -> Course:
+        return self.question.course
+
+    def forecast(self, hopeless: float) -> float:
+        """Fit without proving. Return the logarithm of the bound to expect."""
+        if len(self.course.step.bends):
+            self._guessed = self._tube(proving=False)
+            if self._open(self._guessed) and len(self._guessed.sections) <= self.question.last:
+                self._try_harder()
+        else:  # the proof costs no more than the guess
+            self._guessed = self.proven = (
+                self.proven if self.proven.parts else self._tube(proving=True)
+            )
+        drafts = self._chains(self._guessed, hopeless)
+        used = self.aim + math.log(_TUBE_SHARE) if self._guessed.parts else -math.inf
+        return float(logsumexp([used, *(draft.value for draft in drafts)]))
+
+    def prove(self, hopeless: float) -> Iterator[float]:
+        """Add parts until they cover everything, yielding the share done.
+
+        Raise Degenerate if they cannot, or if one of them alone reaches `hopeless`.
+        """
+        if self._guessed.parts and not self.proven.parts:
+            self.proven = self._tube(proving=True)
+            yield 1 / (1 + len(self._drafts))
+        drafts = self._chains(self.proven, math.log(hopeless))
+        if any(draft.links is None for draft in drafts):
+            raise Degenerate
+        for done, draft in enumerate(sorted(drafts, key=lambda draft: -draft.value), 2):
+            assert draft.links is not None
+            terms = joined(list(draft.links.terms(self.proven.sections, self.boxes * _CHAIN_BOXES)))
+            if (value := terms.peak(self.course.states)[0]) >= hopeless:
+                raise Degenerate
+            pairs, steps = [(draft.hazard, k) for k in draft.window], list(draft.window)
+            self.proven.parts.append(Part(pairs, terms._replace(firsts=np.array(steps)), steps))
+            _log.debug(
+                "barrier: %s %d..%d proven %.1f", draft.hazard, steps[0], steps[-1], math.log(value)
+            )
+            yield done / (1 + len(drafts))
+
+    def certificate(self) -> Certificate:
+        """Sum the parts, once they cover everything."""
+        if self._open(self.proven):
+            raise Degenerate
+        terms = joined([part.terms for part in self.proven.parts])
+        # At every horizon, some term that counts must reach as far, to cover undefined steps.
+        lasts, firsts, reached = (
+            np.concatenate([p.lasts for p in self.proven.parts]),
+            terms.firsts.copy(),
+            0,
+        )
+        for t in np.lexsort((firsts, lasts)):
+            if lasts[t] > reached:
+                firsts[t], reached = min(firsts[t], reached + 1), lasts[t]
+        since = self.question.last if self.proven.end is None else self.proven.end
+        since = max(since, 1) if self.course.problem.kind == "reach-avoid" else 1
+        return Certificate(self.course.states, since, terms._replace(firsts=firsts))
+
+    def _try_harder(self) -> None:
+        """Take more boxes, if finer enclosures make the tube go further."""
+        self._harder = _HARDER
+        finer = self._tube(proving=False)
+        if len(finer.sections) > len(self._guessed.sections) + 1:
+            self._guessed = finer
+        else:
+            self._harder = 1
+
+    def _open(self, progress: Progress) -> dict[int, list[int]]:
+        """Return the steps of each hazard that no term covers yet."""
+        done = {pair for part in progress.parts for pair in part.pairs}
+        windows = {
+            index: [k for k in steps if (index, k) not in done]
+            for index, steps in enumerate(self.question.steps(progress.end))
+        }
+        return {index: window for index, window in windows.items() if window}
+
+    def _tube(self, proving: bool) -> Progress:
+        course, hazards = self.course, self.question.hazards
+        tube = Tube(course, self.aim + math.log(_TUBE_SHARE), self.boxes * self._harder, proving)
+        sections, pairs = [tube.first], []
+        with suppress(Degenerate):
+            for k, section in enumerate(tube.sections(), 1):
+                due = [index for index, hazard in enumerate(hazards) if k in hazard.steps]
+                cleared = clears(section, [hazards[i] for i in due], course.meter, proving)
+                pairs += [(index, k) for index, clear in zip(due, cleared, strict=True) if clear]
+                sections.append(section)
+                needed = sum(map(len, self.question.steps(None))) if k == self.question.last else -1
+                if len(pairs) == needed:
+                    break
+        last = len(sections) - 1
+        _log.debug("barrier: tube of %d steps, ended %s", last, tube.ended)
+        if not last and not tube.ended:
+            return Progress()
+        return Progress(
+            [Part(pairs, tube.term(last + 1), [last])], sections, last if tube.ended else None
+        )
+
+    def _chains(self, progress: Progress, hopeless: float) -> list[Draft]:
+        """Draft a chain for each hazard, and split the windows that cost the most."""
+        windows = self._open(progress)
+        ideals = {index: self.question.risk(index, window) for index, window in windows.items()}
+        level = float(logsumexp([self.aim + math.log(1 - _TUBE_SHARE), *ideals.values()]))
+        pairs = sum(map(len, windows.values()))
+
+        def draft(index: int, window: Sequence[int]) -> Draft:
+            share = (1 / len(windows) + len(window) / pairs) / 4 if len(window) < pairs else 0.5
+            share *= len(window) / len(windows[index])
+            return self._draft(index, window, level + math.log(share), progress.sections)
+
+        drafts: list[Draft] = []
+        final: list[Draft] = []
+        for index in sorted(windows, key=lambda index: -ideals[index]):
+            shared = self.course.problem.constant_noise and sum(windows[index]) > _FEW_LINKS
+            whole = [windows[index]] if shared else [[k] for k in windows[index]]
+            drafts += [draft(index, window) for window in whole]
+        while drafts:
+            settled = logsumexp([-math.inf, *(each.value for each in final)])
+            rest = logsumexp([each.value for each in drafts])
+            if settled > hopeless or np.logaddexp(rest, settled) <= max(level, settled + 0.4):
+                break
+            drafts.sort(key=lambda each: each.value)
+            worst = drafts.pop()
+            ideal = self.question.risk(worst.hazard, worst.window) + worst.slack
+            if len(worst.window) == 1 or worst.value <= ideal + _NEAR_IDEAL:
+                final.append(worst)
+                continue
+            middle = len(worst.window) // 2
+            halves = [
+                draft(worst.hazard, w) for w in (worst.window[:middle], worst.window[middle:])
+            ]
+            gain = worst.value - np.logaddexp(halves[0].value, halves[1].value)
+            if worst.value < hopeless and gain < 0.2:
+                final.append(worst)
+            else:
+                drafts += halves
+        return drafts + final
+
+    def _draft(
+        self, index: int, window: Sequence[int], allowed: float, sections: list[Quadratic]
+    ) -> Draft:
+        key = index, tuple(window)
+        if key in self._drafts:
+            return self._drafts[key]
+        best, hazard = Draft(index, window), self.question.hazards[index]
+        spare = allowed - self.question.risk(index, window)
+        slack = float(np.clip(spare / 3, _LEAST_SLACK, _MOST_SLACK))
+        wanted = allowed - slack - 1
+        for _ in range(2):
+            try:
+                plan = planned(self.course, hazard, window, wanted)
+                floor = max(allowed, plan.value + slack) - math.log(8 * sum(window))
+                if plan.value > 0:
+                    break
+                links = Links(self.course, plan, floor, slack)
+                terms = joined(list(links.terms(sections, 0)))
+            except Degenerate:
+                break
+            value = links.expected(terms)
+            _log.debug(
+                "barrier: %s %d..%d allowed %.1f plan %.1f best %.1f slack %.1f value %.1f",
+                index,
+                window[0],
+                window[-1],
+                allowed,
+                plan.value,
+                plan.best,
+                slack,
+                value,
+            )
+            if value < best.value:
+                best = Draft(index, window, links, slack, value)
+            if value <= allowed or plan.best > plan.value - 1:
+                break
+            wanted -= 1.5 * (value - allowed) + 1
+        return self._drafts.setdefault(key, best)

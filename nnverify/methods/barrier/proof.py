@@ -1,0 +1,233 @@
+"""Branch and bound for the one inequality on which the method's soundness rests.
+
+For a map m and quadratics f and q, it bounds the excess of f(m(x)) over max(q(x), floor) among the
+states x that count and have q(x) < 0. Where m may be undefined, f(m(x)) is infinite.
+"""
+
+import math
+from functools import partial
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nnverify.graph.graph import Enclosures
+from nnverify.methods.barrier.kernel import BLUR, BOUND, LEAST, SEEN, bound_patches
+from nnverify.methods.barrier.meter import Meter
+from nnverify.methods.barrier.quadratic import Frame, Quadratic, negative_box, rounding
+from smc_engine.arrays import Array
+
+_FEWEST, _MOST = 48, 4096  # boxes a round: fewer waste Python's time, more delay the clock
+_LOOKS = 24  # peaks a round at which the excess is evaluated
+_TRIES, _TRIES_ALONE = 5, 20  # weights tried on a box, and on the first, which often suffices
+_SHOCK = 30.0  # nats: more boxes would not help a fit that missed so much
+_DEEPEST = 200  # rounds in a row that only halve a few boxes: they are then down to rounding
+
+
+class Map(Protocol):
+    """What the proof asks of a step of the loop, or of a hazard's constraints."""
+
+    @property
+    def bends(self) -> Array:
+        """The directions (k, d) along which it is not affine. They only guide the search."""
+
+    @property
+    def box(self) -> Array:
+        """A box (d, 2) that holds the states that count."""
+
+    def __call__(self, points: Array) -> Array: ...
+
+    def counts(self, points: Array) -> NDArray[np.bool_]:
+        """Which `points` count. It only guides the search."""
+
+    def idle(self, lows: Array, highs: Array, frame: Frame) -> NDArray[np.bool_]:
+        """Which boxes are proven to hold no state that counts."""
+
+    def enclose(self, lows: Array, highs: Array, frame: Frame, f: Quadratic) -> Enclosures:
+        """Enclose f.offsets + f.rows @ (m(x) - f.centre)."""
+
+
+class Claim(NamedTuple):
+    """f(m(x)) <= max(q(x), floor) + excess. If `capped`, with min(0, f) in place of f."""
+
+    m: Map
+    f: Quadratic
+    q: Quadratic
+    floor: float
+    capped: bool
+    fence: Quadratic | None = None  # only the states where it is negative count
+
+    def excess(self, points: Array) -> Array:
+        """Return the excess (N,) at `points`, in floats: -inf where they do not count."""
+        own, excess = self.q(points), np.full(len(points), -np.inf)
+        live = (own < 0) & self.m.counts(points)
+        if self.fence is not None:
+            live &= self.fence(points) < 0
+        if live.any():
+            excess[live] = self.targets(points[live]) - np.maximum(own[live], self.floor)
+        return excess
+
+    def targets(self, points: Array) -> Array:
+        return np.fmin(self.f(self.m(points)), 0.0 if self.capped else np.inf)
+
+
+class Proof(NamedTuple):
+    excess: float  # proven; -inf if no state counts
+    seen: float  # the greatest that was met at a state
+    offenders: Array  # (N, d): states with a great excess
+
+
+def prove(
+    claim: Claim,
+    frame: Frame,
+    meter: Meter,
+    *,
+    tolerance: float,
+    boxes: int,
+    enough: float = -math.inf,
+    hopeless: float = math.inf,
+) -> Proof:
+    """Bound the excess to within `tolerance` of the greatest seen, or until it is low `enough`.
+
+    It stops early, with a valid bound, after so many `boxes` or on seeing a `hopeless` excess.
+    `frame` should make the states of interest about a unit ball; it only bears on the speed.
+    """
+    frame, pulls = _aligned(frame, claim.m.bends)
+    root = _root(claim, frame)
+    lows, highs = root[None, :, 0], root[None, :, 1]
+    waiting = np.empty((0, 2 + 2 * len(root)))  # bound, whether errors are to blame, lows, highs
+    settled, seen, offenders, spent = -math.inf, -math.inf, [np.empty((0, len(root)))], 0
+    inherited = np.array([math.inf])
+    for rounds in range(_DEEPEST + boxes // _FEWEST):
+        target = max(enough, seen + tolerance)
+        tries = _TRIES if rounds else _TRIES_ALONE
+        bound = partial(_bound, claim, frame, target, tries)
+        answer, peaks = meter.spread(bound, lows, highs, type(claim.m))
+        spent += len(lows)
+        bounds = np.minimum(answer[:, BOUND], inherited)
+        if (bounds > target).any():
+            order = np.argsort(-np.where(bounds > target, answer[:, SEEN], -np.inf))[:_LOOKS]
+            places = (lows + highs)[order] / 2 + peaks[order] * (highs - lows)[order] / 2
+            points = np.clip(frame.points(places), *claim.m.box.T)
+            excess = claim.excess(points)
+            offenders.append(points[excess > max(seen - tolerance, enough - tolerance)])
+            seen = max(seen, float(excess.max()))
+            target = max(enough, seen + tolerance)
+        with np.errstate(invalid="ignore"):
+            blurred = ~(answer[:, BLUR] < (bounds - target) / 3)
+        waiting = np.vstack([waiting, np.column_stack([bounds, blurred, lows, highs])])
+        done = waiting[:, 0] <= target
+        settled, waiting = max(settled, waiting[done, 0].max(initial=-np.inf)), waiting[~done]
+        meter.misled |= seen > hopeless + _SHOCK
+        if not len(waiting) or seen >= hopeless:
+            break
+        if spent >= boxes:
+            meter.starved |= boxes > 1
+            break
+        count = min(max(_FEWEST, len(waiting) // 3), meter.batch(type(claim.m), _MOST) // 2)
+        waiting = waiting[np.argsort(waiting[:, 0])]
+        waiting, worst = waiting[:-count], waiting[-count:]
+        worst = _halves(worst, pulls)
+        while 2 * len(worst) <= _FEWEST:
+            worst = _halves(worst, pulls)
+        inherited, (lows, highs) = worst[:, 0], np.hsplit(worst[:, 2:], 2)
+    else:
+        settled = max(settled, inherited.max())
+    return Proof(
+        float(max(settled, waiting[:, 0].max(initial=-np.inf))), seen, np.vstack(offenders)
+    )
+
+
+def _bound(
+    claim: Claim, frame: Frame, target: float, tries: int, lows: Array, highs: Array
+) -> tuple[Array, Array, int]:
+    """Return the kernel's answer and peak for each box, from its worst patch, and the work."""
+    count, axes = lows.shape
+    lows, highs = np.ascontiguousarray(lows), np.ascontiguousarray(highs)
+    own, limits = claim.q.seen_from(frame), (claim.floor, target, rounding(axes))
+    answer, peaks = np.zeros((count, 4)), np.zeros((count, axes))
+    least = _least(own, lows, highs)
+    ceilings = -np.fmax(least, claim.floor) if claim.capped else np.full(count, np.inf)
+    ceilings[least >= 0] = -np.inf
+    if claim.fence is not None:
+        ceilings[_least(claim.fence.seen_from(frame), lows, highs) >= 0] = -np.inf
+    answer[:, BOUND], answer[:, SEEN] = ceilings, -np.inf
+    rest = np.flatnonzero(ceilings > target)
+    if len(rest):
+        answer[rest, BOUND] = -np.inf
+        rest = rest[~claim.m.idle(lows[rest], highs[rest], frame)]
+    if not len(rest):
+        return answer, peaks, 0
+    patches = claim.m.enclose(lows[rest], highs[rest], frame, claim.f)
+    owners = rest[patches.boxes]
+    forms = np.concatenate([patches.centres[:, :, None], patches.slopes], axis=2)
+    found, places = np.zeros((len(owners), 4)), np.zeros((len(owners), axes))
+    errors = np.ascontiguousarray(patches.errors)
+    bound_patches(*own, lows[owners], highs[owners], forms, errors, limits, tries, found, places)
+    unknown = (patches.undefined > 0) | ~np.isfinite(found[:, BOUND])
+    found[unknown], places[unknown] = (np.inf, 0.0, np.inf, np.inf), 0.0
+    found[:, BOUND] = np.minimum(found[:, BOUND], ceilings[owners])
+    found[:, SEEN] = np.minimum(found[:, SEEN], found[:, BOUND])
+    order = np.lexsort((found[:, BOUND], owners))
+    worst = order[np.diff(owners[order], append=-1) != 0]
+    answer[owners[worst]], peaks[owners[worst]] = found[worst], places[worst]
+    return answer, peaks, patches.work
+
+
+def _least(q: tuple[Array, Array], lows: Array, highs: Array) -> Array:
+    """Bound a quadratic, as `seen_from` gives it, from below on each box. NaN proves nothing."""
+    answer, limits = np.zeros((len(lows), 4)), (0.0, 0.0, rounding(lows.shape[1]))
+    bound_patches(*q, lows, highs, np.empty((0, 1, 1)), lows, limits, 0, answer, lows)
+    return answer[:, LEAST]
+
+
+def _halves(boxes: Array, pulls: Array) -> Array:
+    """Halve each box: along a bend if the enclosure's errors are to blame, else where widest."""
+    axes, rows = len(pulls), np.arange(len(boxes))
+    widths = boxes[:, 2 + axes :] - boxes[:, 2 : 2 + axes]
+    axis = np.where(boxes[:, 1:2] * pulls.any(), widths * pulls, widths).argmax(axis=1)
+    halves = np.repeat(boxes, 2, axis=0)
+    middle = boxes[rows, 2 + axis] / 2 + boxes[rows, 2 + axes + axis] / 2
+    halves[2 * rows, 2 + axes + axis] = halves[2 * rows + 1, 2 + axis] = middle
+    return halves
+
+
+def _aligned(frame: Frame, bends: Array) -> tuple[Frame, Array]:
+    """Turn the frame so that few axes span the bends. Return it, and each axis's pull on them."""
+    if not len(bends):
+        return frame, np.zeros(len(frame.origin))
+    views = bends @ frame.basis
+    lengths = np.linalg.norm(views, axis=1, keepdims=True)
+    units = views / np.maximum(lengths, np.finfo(float).tiny)
+    units = units[~np.triu(np.abs(units @ units.T) > 1 - 1e-12, 1).any(axis=0)]
+    _, sizes, turn = np.linalg.svd(units)
+    rank = int((sizes > 1e-9 * sizes[0]).sum())
+    if rank == len(units) and sizes[-1] > 0.1:
+        # Each bend gets an axis of its own, so that its kinks run along the faces of the boxes.
+        basis = np.hstack([np.linalg.pinv(units), turn[rank:].T])
+    else:
+        basis = np.hstack(
+            [turn[:rank].T @ np.linalg.svd(views @ turn[:rank].T)[2].T, turn[rank:].T]
+        )
+    pulls = np.linalg.norm(views @ basis, axis=0)
+    pulls[rank:] = 0.0
+    return Frame(frame.origin, frame.basis @ basis), pulls
+
+
+def _root(claim: Claim, frame: Frame) -> Array:
+    """Return a box (d, 2) in the frame that holds every state that counts and has q < 0."""
+    box = negative_box(claim.q, frame)
+    if claim.fence is not None:
+        box = np.clip(box, *negative_box(claim.fence, frame).T[:, :, None])
+    inverse, ends = np.linalg.inv(frame.basis), claim.m.box - frame.origin[:, None]
+    unit = rounding(len(box))
+    with np.errstate(invalid="ignore"):
+        terms = np.where(inverse[:, :, None] == 0, 0.0, inverse[:, :, None] * ends)
+    # y = inverse (x - origin) + (I - inverse basis) y, whatever the error of the inverse.
+    residue = np.abs(np.eye(len(box)) - inverse @ frame.basis)
+    residue += unit * np.abs(inverse) @ np.abs(frame.basis)
+    sizes = np.where(np.isfinite(terms), np.abs(terms), 0.0).sum(axis=(1, 2))
+    doubt = 2 * residue @ np.abs(box).max(axis=1) + unit * sizes
+    lows = np.fmax(box[:, 0], terms.min(axis=2).sum(axis=1) - doubt)
+    highs = np.fmin(box[:, 1], terms.max(axis=2).sum(axis=1) + doubt)
+    return np.column_stack([lows, np.maximum(lows, highs)])
