@@ -23,11 +23,12 @@ from smc_engine.outcome import OutOfTime
 
 LONGEST = 10_000  # steps that are simulated
 
-_THOROUGH, _QUICK = 10.0, 1.5  # nominal seconds of work: see `Runs.costs`
-_SEARCH_SHARE, _RACE_SHARE, _FINAL_SHARE = 0.35, 0.25, 0.5
+_THOROUGH, _QUICK = 10.0, 1.2  # nominal seconds of work: see `Runs.costs`
+_SEARCH_SHARE, _RACE_SHARE, _FINAL_SHARE = 0.35, 0.2, 0.9
 _MOST_RIVALS = 4  # starts that race to be the worst
 _WORST_OVER_MEAN = 100  # an allowance for the worst start, where only random ones were run
-_EMPTY_SHARE = 0.3  # of the final effort, where the search found no failure
+_CHAINS_A_LEVEL = 120  # errors add up over the levels, and so many keep the sum near 10%
+_EMPTY_SHARE = 0.2  # of the final effort, where the search found no failure
 _ROUGH, _FINE = Effort(200, 10), Effort(1000, 20)  # the most that is spent on a level
 _DEEPEST = math.log(FLOOR, KEPT)
 _MOST_NORMALS = 2**25  # that one level holds
@@ -125,10 +126,11 @@ def _measured(
     runs.calibrate(state[None], random)
     found: list[Lead] = []
     # A rough chance may be far too low, so the effort is spread more evenly than those are.
-    claims = np.cbrt([lead.descent.probability for lead in leads])
+    claims = np.sqrt([lead.descent.probability for lead in leads])
     shares = claims / claims.sum() if claims.any() else [_EMPTY_SHARE]
     for (way, rough), share in zip(leads, shares, strict=True):
-        effort = _effort(runs, seconds * share / (rough.levels + 1), _FINE)
+        enough = _FINE._replace(chains=min(_FINE.chains, _CHAINS_A_LEVEL * (rough.levels + 1)))
+        effort = _effort(runs, seconds * share / (rough.levels + 1), enough)
         floor, size = max(FLOOR, NEGLIGIBLE * search.total(found)), runs.steps * runs.width
         follow = partial(search.follow, runs, state, way)
         found.append(Lead(way, descend(follow, size, way, effort, floor, random)))
