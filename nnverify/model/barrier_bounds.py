@@ -1,7 +1,8 @@
 """Upper bounds that are sums of exponentials of convex quadratics."""
 
+import json
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, ClassVar, NamedTuple, Self
@@ -10,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnverify.geometry.polytope import Polytope
-from nnverify.model.bounds import Bounds
+from nnverify.model.bounds import Bounds, Cause
 from smc_engine.arrays import EPSILON, Array
 
 _MOST_CORNER_WORK = 2**24  # numbers; beyond it a box is bounded term by term
@@ -69,6 +70,7 @@ class Certificate(NamedTuple):
     box: Array
     since: int  # at shorter horizons it says nothing
     terms: Terms
+    labels: Sequence[tuple[str, int, int]] = ()  # each term's hazard, and its first and last step
 
     def at(self, steps: float) -> Terms:
         return self.terms.take(self.terms.firsts <= steps)
@@ -79,7 +81,7 @@ class BarrierBounds(Bounds):
     """The least of the certificates is an upper bound. The lower bound is 0.
 
     Saved as `boxes` (C, n, 2), `since` (C,), `starts` (C + 1,) and the fields of `Terms`.
-    Certificate i has the terms from `starts[i]` up to `starts[i + 1]`.
+    Certificate i has the terms from `starts[i]` up to `starts[i + 1]`. `labels` holds JSON.
     """
 
     kind: ClassVar[str] = "barrier"
@@ -98,6 +100,22 @@ class BarrierBounds(Bounds):
         upper, state = self.peak(polytope.bounds, steps)
         return upper, state[None]
 
+    def causes(self, polytope: Polytope, steps: float) -> list[Cause]:
+        state = self.peak(polytope.bounds, steps)[1][None]
+        still, found = np.zeros(state.shape[1]), []
+        for each in self.certificates:
+            if steps >= each.since and each.labels:
+                found.append(
+                    [
+                        Cause(
+                            name, (first, last), float(each.terms.take([t]).total(state, still)[0])
+                        )
+                        for t, (name, first, last) in enumerate(each.labels)
+                        if each.terms.firsts[t] <= steps
+                    ]
+                )
+        return min(found, key=lambda causes: sum(cause.bound for cause in causes), default=[])
+
     def peak(self, box: Array, steps: float) -> tuple[float, Array]:
         """Bound P_steps on `box`, cut along the certificates' boxes. Also return a worst corner."""
         usable = [each for each in self.certificates if steps >= each.since]
@@ -115,11 +133,12 @@ class BarrierBounds(Bounds):
         return min(found, key=lambda pair: pair[0])
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
-        boxes, since, terms = zip(*self.certificates, strict=True)
+        boxes, since, terms, labels = zip(*self.certificates, strict=True)
         columns = map(np.concatenate, zip(*terms, strict=True))
         return {
             "boxes": np.array(boxes),
             "since": np.array(since),
+            "labels": np.frombuffer(json.dumps(labels).encode(), dtype=np.uint8),
             "starts": np.cumsum([0, *(len(each.firsts) for each in terms)]),
             **dict(zip(Terms._fields, columns, strict=True)),
         }
@@ -139,7 +158,14 @@ class BarrierBounds(Bounds):
         ):
             raise ValueError("the terms do not fit the certificates")
         parts = (terms.take(slice(*ends)) for ends in pairwise(starts))
-        return cls(tuple(map(Certificate, boxes, since.tolist(), parts)))
+        labels = [
+            [(str(name), int(first), int(last)) for name, first, last in each]
+            for each in json.loads(arrays["labels"].tobytes())
+        ]
+        sizes = zip(labels, np.diff(starts), strict=True)
+        if any(len(each) not in (0, size) for each, size in sizes):
+            raise ValueError("the labels do not fit the terms")
+        return cls(tuple(map(Certificate, boxes, since.tolist(), parts, labels)))
 
 
 def _cuts(box: Array, boxes: list[Array]) -> tuple[Array, Array] | None:

@@ -148,7 +148,14 @@ class Cover:
                 firsts[t], reached = min(firsts[t], reached + 1), lasts[t]
         since = self.question.last if self.proven.end is None else self.proven.end
         since = max(since, 1) if self.course.problem.kind == "reach-avoid" else 1
-        return Certificate(self.course.states, since, terms._replace(firsts=firsts))
+        labels = [
+            ("all remote hazards", 1, k)
+            if index == 0 and self.proven.sections
+            else (self.question.hazards[part.pairs[0][0]].name, k, k)
+            for index, part in enumerate(self.proven.parts)
+            for k in part.lasts
+        ]
+        return Certificate(self.course.states, since, terms._replace(firsts=firsts), labels)
 
     def _try_harder(self) -> None:
         """Take more boxes, if finer enclosures make the tube go further."""

@@ -14,6 +14,7 @@ from nnverify.methods.barrier.forecast import Line, linearised
 from nnverify.methods.barrier.quadratic import Frame, Quadratic, rounding
 from nnverify.methods.barrier.step import affine_centres
 from nnverify.model.problem import Problem
+from nnverify.model.wording import beyond_text
 from smc_engine.arrays import Array
 
 
@@ -85,7 +86,7 @@ def pressure(multipliers: Array) -> Quadratic:
 
 def hazards_of(problem: Problem, dimension: int, last: int) -> list[Hazard]:
     """Return sets that cover the unsafe states at steps 1 to `last`, on `dimension` axes."""
-    found = list(_outside(problem.domain, "the domain's edge", range(1, last + 1), dimension))
+    found = list(_outside(problem, "the domain's edge", range(1, last + 1), dimension))
     for index, obstacle in enumerate(problem.obstacles):
         first, final = obstacle.steps or (1, last)
         steps, curve = range(max(first, 1), int(min(final, last)) + 1), obstacle.curved
@@ -108,10 +109,10 @@ def short_of(goal: Region, part: Polytope, dimension: int, step: int) -> list[Ha
     return faces + list(_beyond(goal.curved, name, steps, dimension))
 
 
-def _outside(region: Region, name: str, steps: range, dimension: int) -> Iterator[Hazard]:
-    for part in region.complement:
-        yield Hazard(name, *_rows(part, dimension), steps)
-    yield from _beyond(region.curved, name, steps, dimension)
+def _outside(problem: Problem, name: str, steps: range, dimension: int) -> Iterator[Hazard]:
+    for part in problem.domain.complement:
+        yield Hazard(beyond_text(problem, part) or name, *_rows(part, dimension), steps)
+    yield from _beyond(problem.domain.curved, name, steps, dimension)
 
 
 def _beyond(curve: Graph | None, name: str, steps: range, dimension: int) -> Iterator[Hazard]:

@@ -135,3 +135,13 @@ def test_an_undecided_verdict_comes_with_an_estimate(cases):
     arguments = ["verify", cases / "maze-32.toml", "--horizon", 1, "--cells", 1, "--workers", 1]
     out = nnverify(*arguments).out
     assert out.startswith("Verdict: undecided") and "Estimate, not a proof" in out
+
+
+def test_a_saved_barrier_names_the_hazard_and_the_step_that_matter(tmp_path):
+    walls = [where("x0 <= -9"), where("x1 >= 1.5").during(2, 2)]
+    problem = painted(A=np.zeros((2, 2)), obstacles=walls, goals=()).problem
+    nv.verify(problem, "barrier", workers=1).save(tmp_path)
+    result = nv.load_result(tmp_path)
+    rows = cause_rows(result)
+    assert rows[0][:2] == ("obstacle[1]", "2") and rows[0].bound >= norm.sf(1.5 / 0.4)
+    assert sum(row.bound for row in rows) == pytest.approx(result.initial_bounds().upper)
