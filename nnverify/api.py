@@ -8,47 +8,52 @@ from typing import Any
 
 from nnverify.clock import paced
 from nnverify.formats.saved import Result
-from nnverify.methods.job import DEFAULT_MEMORY, Job, Settings
+from nnverify.methods.job import Job, Settings
 from nnverify.model.features import require_plain, require_snn_smc
 from nnverify.model.problem import Problem
 from nnverify.parallel import Workers
 from smc_engine.arrays import checked_array, checked_count
 from smc_engine.errors import InputError
+from smc_engine.float_errors import default_float_errors
 from smc_engine.outcome import OutOfTime
 
-METHODS = ("coupled", "paper", "imc", "barrier")
-ORACLES = ("dense", "ecos")
-THEORIES = ("facets", "mass")
-_PURPOSES = {
-    "paper": "the paper's method",
-    "imc": "an interval Markov chain",
-    "coupled": "the grid",
+# Each method's module in `nnverify.methods`.
+METHODS = {"auto": "plan", "coupled": "plan", "barrier": "barrier", "paper": "paper", "imc": "imc"}
+_CHOICES = {
+    "method": tuple(METHODS),
+    "until": ("tolerance", "verdict"),
+    "oracle": ("dense", "ecos"),
+    "theory": ("facets", "mass"),
 }
 
 
+@default_float_errors
 def verify(
     problem: Problem,
-    method: str = "coupled",
+    method: str = Settings.method,
     *,
+    until: str = Settings.until,
     horizon: float | None = None,
     tolerance: float | None = None,
     time_limit: float | None = None,
     memory_limit: float | None = None,
     workers: Any = None,
-    oracle: str = "dense",
+    oracle: str = Settings.oracle,
     cells: int | None = None,
-    merge: bool = True,
-    normalize: bool = True,
-    refine: bool = True,
-    theory: str = "facets",
+    merge: bool = Settings.merge,
+    normalize: bool = Settings.normalize,
+    refine: bool = Settings.refine,
+    theory: str = Settings.theory,
 ) -> Result:
     """Bound the probability of failing within k steps, from every state, for every k.
 
     Args:
-        method: "coupled" (two-sided, refines by itself), "paper" (Sun et al., upper bounds only),
-            "imc" (an interval Markov chain) or "barrier" (upper bounds on the initial set).
-        horizon: the greatest k, in place of the problem's own.
-        tolerance: the gap between the bounds at which the coupled method stops refining.
+        method: "auto" runs whichever of the next two can help. "coupled" is a grid that refines
+            itself, and "barrier" bounds the initial set in many dimensions. "paper" is Sun et al.,
+            and "imc" an interval Markov chain.
+        until: "verdict" stops as soon as the verdict is decided, and "tolerance" goes on.
+        horizon: the greatest k, or `math.inf`, in place of the problem's own.
+        tolerance: the gap between the bounds at which refining stops.
         time_limit: seconds, after which the best bounds so far are returned.
         memory_limit: GiB for the method's arrays.
         workers: a number of local cores, a `dask.distributed.Client`, or a scheduler's address.
@@ -58,22 +63,10 @@ def verify(
         merge, normalize, refine: the three improvements of the paper's method.
         theory: "facets", the paper to the letter, or "mass", which bounds its edges far tighter.
     """
-    settings = checked_settings(
-        problem,
-        method=method,
-        horizon=horizon,
-        tolerance=tolerance,
-        time_limit=time_limit,
-        memory_limit=memory_limit,
-        oracle=oracle,
-        cells=cells,
-        merge=merge,
-        normalize=normalize,
-        refine=refine,
-        theory=theory,
-    )
-    with Workers(workers) as means:
-        return deque(improve(Job(problem, settings, means)), maxlen=1)[0]
+    settings = checked_settings(**{key: v for key, v in locals().items() if key != "workers"})
+    job = Job(problem, settings)
+    with Workers(workers, job.seconds_left()) as means:
+        return deque(improve(replace(job, workers=means)), maxlen=1)[0]
 
 
 def improve(job: Job) -> Iterator[Result]:
@@ -81,7 +74,7 @@ def improve(job: Job) -> Iterator[Result]:
     if job.settings.horizon == 0:
         yield job.result((), finished=True, stopped="with no steps the bounds are exact")
         return
-    method, best = import_module(f"nnverify.methods.{job.settings.method}"), job.resume
+    method, best = import_module(f"nnverify.methods.{METHODS[job.settings.method]}"), job.resume
     try:
         for best in paced(method.run(job), job.check_time):
             yield best
@@ -90,44 +83,26 @@ def improve(job: Job) -> Iterator[Result]:
         yield replace(best or job.result(()), finished=False, stopped=stopped, advice=advice)
 
 
-def checked_settings(
-    problem: Problem,
-    *,
-    method: str = "coupled",
-    horizon: float | None = None,
-    tolerance: float | None = None,
-    time_limit: float | None = None,
-    memory_limit: float | None = None,
-    oracle: str = "dense",
-    cells: int | None = None,
-    theory: str = "facets",
-    **switches: bool,
-) -> Settings:
-    """Check the arguments of `verify`."""
+def checked_settings(problem: Problem, **given: Any) -> Settings:
+    """Check arguments of `verify`, and that the method can take the problem."""
     if not isinstance(problem, Problem):
         raise InputError("problem: expected a Problem, such as load_problem returns")
-    for field, value, choices in (
-        ("method", method, METHODS),
-        ("oracle", oracle, ORACLES),
-        ("theory", theory, THEORIES),
-    ):
-        if value not in choices:
-            raise InputError(f"{field}: expected one of {', '.join(choices)}; got {value!r}")
-    memory, steps = _checked_amount(memory_limit, "memory_limit"), problem.checked_horizon(horizon)
-    if method in _PURPOSES:
-        require_snn_smc(problem, _PURPOSES[method])
-        require_plain(problem, steps, _PURPOSES[method])
-    return Settings(
-        horizon=steps,
-        method=method,
-        tolerance=_checked_amount(tolerance, "tolerance"),
-        time_limit=_checked_amount(time_limit, "time_limit"),
-        memory=DEFAULT_MEMORY if memory is None else int(memory * 2**30),
-        cells=None if cells is None else checked_count(cells, "cells", 1),
-        oracle=oracle,
-        theory=theory,
-        **{name: bool(value) for name, value in switches.items()},
-    )
+    for field, choices in _CHOICES.items():
+        if field in given and given[field] not in choices:
+            raise InputError(f"{field}: expected one of {', '.join(choices)}; got {given[field]!r}")
+    if (memory := _checked_amount(given.pop("memory_limit", None), "memory_limit")) is not None:
+        given["memory"] = int(memory * 2**30)
+    given |= {key: _checked_amount(given.get(key), key) for key in ("tolerance", "time_limit")}
+    given |= {key: bool(given[key]) for key in given.keys() & {"merge", "normalize", "refine"}}
+    if given.get("cells") is not None:
+        given["cells"] = checked_count(given["cells"], "cells", 1)
+    settings = Settings(**given | {"horizon": problem.checked_horizon(given.get("horizon"))})
+    if settings.method == "paper":
+        require_snn_smc(problem, "the paper's method")
+        require_plain(problem, settings.horizon, "the paper's method")
+    elif settings.method == "imc":
+        require_plain(problem, settings.horizon, "an interval Markov chain", curved=True)
+    return settings
 
 
 def _checked_amount(value: float | None, field: str) -> float | None:

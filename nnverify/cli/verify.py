@@ -37,8 +37,11 @@ def verify(
         bool, Option("--check", help="Exit with status 1 unless the property holds.")
     ] = False,
     method: Annotated[
-        str, Option(metavar="coupled|barrier|paper|imc", help="The bound.")
-    ] = "coupled",
+        str, Option(metavar="NAME", help="auto, coupled, barrier, paper or imc.")
+    ] = "auto",
+    until: Annotated[
+        str, Option(metavar="tolerance|verdict", help="verdict: stop once that is decided.")
+    ] = "tolerance",
     horizon: options.Horizon = None,
     tolerance: Annotated[
         float | None, Option(metavar="GAP", help="Refine until the bounds are this close.")
@@ -71,6 +74,7 @@ def verify(
     settings = checked_settings(
         problem,
         method=method,
+        until=until,
         horizon=options.parse_horizon(horizon),
         tolerance=tolerance,
         time_limit=time_limit,

@@ -57,6 +57,13 @@ class Region:
         """The (n, 2) bounding box, rounded outward; infinite on a free axis."""
         return self._bounds_with(self.shape.ring)
 
+    @cached_property
+    def is_box(self) -> bool:
+        """Whether the set is exactly its `bounds`."""
+        sizes = np.abs(self.halfspaces.A)
+        along_axes = ((sizes == 0) | (sizes == 1)).all() and (sizes.sum(axis=1) == 1).all()
+        return bool(along_axes and self.shape.ring is None and self.curved is None)
+
     @property
     def constrained_axes(self) -> set[int]:
         used = self.halfspaces.A.any(axis=0)

@@ -8,7 +8,17 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nnverify.graph.tape import EXACT_SUM, NETWORK, SUM, Integers, Tape, evaluate, joined, sums
+from nnverify.graph.tape import (
+    EXACT_SUM,
+    MULTIPLICATIONS_AN_OPERATION,
+    NETWORK,
+    SUM,
+    Integers,
+    Tape,
+    evaluate,
+    joined,
+    sums,
+)
 from smc_engine.arrays import Array
 from smc_engine.network import Network
 
@@ -126,6 +136,14 @@ class Graph:
             parts.append(Enclosures._make([*arrays, work]))
             first += done
         return merged(parts)
+
+    def cost(self, axes: int) -> float:
+        """Estimate the multiplications for a box, if an eighth of the ReLUs are unstable on it."""
+        weights = self.network.weights if self.network else ()
+        rows = 1 + axes + sum(len(weight) for weight in weights) / 8
+        return MULTIPLICATIONS_AN_OPERATION * len(self.tape.codes) + rows * sum(
+            w.size for w in weights
+        )
 
     @cached_property
     def structure(self) -> "Structure":

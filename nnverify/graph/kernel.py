@@ -13,6 +13,7 @@ from nnverify.graph.tape import (
     AT_LEAST,
     EXACT_SUM,
     GREATEST,
+    MULTIPLICATIONS_AN_OPERATION,
     NETWORK,
     PRODUCT,
     SELECT,
@@ -27,7 +28,6 @@ from smc_engine.kernels import entry_point, inner
 MOST_BRANCHES = 32  # of one box; the choices beyond are enclosed together
 _MOST_SYMBOLS = 160  # later errors are pooled, and no longer cancel
 _LONGEST_RUN = 64
-_MULTIPLICATIONS_AN_OPERATION = 120  # what an operation costs, in those of a network
 
 
 class Patches(NamedTuple):
@@ -173,7 +173,7 @@ def _run(
     for i in range(len(tape.codes)):
         code, out, start, stop = tape.codes[i], tape.outs[i], tape.starts[i], tape.starts[i + 1]
         slots, one = tape.slots[start:stop], tape.parameters[i, 0]
-        spent += _MULTIPLICATIONS_AN_OPERATION
+        spent += MULTIPLICATIONS_AN_OPERATION
         if code < SUM:
             exact &= forms.function(table, out, slots[0], code, one, tape.parameters[i, 1])
         elif code <= EXACT_SUM:

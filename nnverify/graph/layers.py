@@ -122,15 +122,16 @@ def scratch_for(layers: Layers, incoming: int) -> Scratch:
 @inner
 def _affine(forms: Array, rows: int, layer: Array, inputs: int, outputs: int, out: Array) -> int:
     """Apply a packed layer, and return the multiplications spent."""
-    spent = 0
+    spent, bias = 0, layer[inputs * outputs :]
     for row in range(rows):
         target = out[row]
         for j in range(outputs):
-            target[j] = layer[inputs * outputs + j] if row == 0 else 0.0
-        for i in range(inputs):
-            value = forms[row, i]
+            target[j] = bias[j] if row == 0 else 0.0
+    for i in range(inputs):  # outermost, so that a wide layer's weights are fetched only once
+        weights = layer[i * outputs :]
+        for row in range(rows):
+            value, target = forms[row, i], out[row]
             if value != 0.0:
-                weights = layer[i * outputs :]
                 for j in range(outputs):
                     target[j] += value * weights[j]
                 spent += outputs

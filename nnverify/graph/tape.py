@@ -17,6 +17,7 @@ SUM, EXACT_SUM, PRODUCT, UPPER_ANGLE, NETWORK = range(100, 105)
 # the place of its greatest argument. SELECT takes such a number, and then the values to pick from.
 AT_LEAST, AT_MOST, GREATEST, SELECT = range(105, 109)
 
+MULTIPLICATIONS_AN_OPERATION = 120  # what enclosing one costs, in those of a network
 _VALUES_AT_ONCE = 2**21
 
 

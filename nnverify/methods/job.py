@@ -23,7 +23,7 @@ class Settings:
     """The checked arguments of `verify` that bear on the result."""
 
     horizon: int
-    method: str = "coupled"
+    method: str = "auto"
     tolerance: float | None = None  # None leaves it to the method
     time_limit: float | None = None
     memory: int = DEFAULT_MEMORY  # bytes for the method's arrays
@@ -45,6 +45,7 @@ class Job:
     workers: Workers = field(default_factory=Workers)
     progress: Progress = lambda text, done, total: None
     resume: Result | None = None  # where an earlier run of this very job got to
+    is_decided: Callable[[], bool] = lambda: False  # whether another method has found the verdict
     started: float = field(default_factory=time.perf_counter)
 
     @property
@@ -80,7 +81,7 @@ class Job:
         earlier = self.resume.seconds if self.resume else 0.0
         return Result(
             self.problem,
-            self.settings.method,
+            "coupled" if self.settings.method == "auto" else self.settings.method,
             self.settings.horizon,
             settings=asdict(self.settings),
             bounds=tuple(bounds),

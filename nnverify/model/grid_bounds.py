@@ -1,7 +1,7 @@
 """Bounds that are log-affine on each cell of a grid."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any, NamedTuple, Self
 
@@ -37,7 +37,8 @@ class Planes(NamedTuple):
         t += np.where(complement, -side, side) * _ROUNDING * np.abs(coefficients).sum(axis=1)
         t = np.minimum(t, 0.0)
         values = np.where(complement, 0.0 - np.expm1(t), np.exp(t))
-        return np.minimum(values * (1 + side * _ROUNDING), 1.0)
+        is_exact = (t == 0) | (coefficients[:, 0] == LOG_ZERO)
+        return np.minimum(values * (1 + side * _ROUNDING * ~is_exact), 1.0)
 
     def peaks(self, steps: int, cells: Indices, lows: Array, highs: Array) -> Array:
         """Return the places (N, n), between `lows` and `highs`, where the bound is greatest."""
@@ -52,7 +53,8 @@ class GridBounds(Bounds):
     """Each cell's bounds hold on the closed cell, at states that are neither unsafe nor in a goal.
 
     The saved arrays are `transform`, `slack` and `edges_0`, `edges_1`, ... (see `Grid`), and
-    `lower`, `lower_complement`, `upper` and `upper_complement` (see `Planes`).
+    `lower`, `lower_complement`, `upper` and `upper_complement` (see `Planes`). From format 2
+    there may be `open_sides`, and `only`, with which the planes have one row, for that horizon.
     """
 
     kind = "grid"
@@ -60,6 +62,21 @@ class GridBounds(Bounds):
     grid: Grid
     lower: Planes
     upper: Planes
+    open_sides: Mask | None = None  # (n, 2): beyond these there may be safe states
+    only: int | None = None
+
+    @property
+    def format(self) -> int:
+        return 2 if self.only is not None or self.is_partial else 1
+
+    @property
+    def is_partial(self) -> bool:
+        return self.open_sides is not None and bool(self.open_sides.any())
+
+    def last_alone(self, horizon: int) -> Self:
+        """Keep only the last row, which is for `horizon`."""
+        lower, upper = (Planes(*(part[-1:].copy() for part in p)) for p in (self.lower, self.upper))
+        return replace(self, lower=lower, upper=upper, only=horizon)
 
     @classmethod
     def from_values(cls, grid: Grid, lower: Array, upper: Array) -> Self:
@@ -67,7 +84,7 @@ class GridBounds(Bounds):
         return cls(grid, _constant_planes(lower, -1.0), _constant_planes(upper, 1.0))
 
     def lookup(self, states: Array, steps: int) -> tuple[Array, Array]:
-        points = states @ self.grid.transform.T
+        points, steps = states @ self.grid.transform.T, self._row(steps)
         lower, upper, places = self._bounds_at(points, steps, None)
         # On a grid line every adjoining cell's bounds hold, and one of those may lie in a wall.
         on_line = (places == -1) & (points > self.grid.extent[:, 0])
@@ -77,14 +94,27 @@ class GridBounds(Bounds):
             below[axes[:_MOST_BORDERS]] = choice
             low, high, _ = self._bounds_at(points[rows], steps, below)
             lower[rows], upper[rows] = np.maximum(lower[rows], low), np.minimum(upper[rows], high)
+        unknown = self._strays(points, points)
+        lower[unknown], upper[unknown] = 0.0, 1.0
         return lower, upper
 
+    def _row(self, steps: int) -> int:
+        assert self.only in (None, steps)
+        return steps if self.only is None else 0
+
+    def _strays(self, lows: Array, highs: Array) -> Mask:
+        """Say which boxes (N, n), in the grid's coordinates, pass one of its open sides."""
+        if self.open_sides is None:
+            return np.zeros(len(lows), dtype=bool)
+        ends = np.where(self.open_sides, self.grid.extent, [-np.inf, np.inf])
+        return ((lows < ends[:, 0]) | (highs > ends[:, 1])).any(axis=1)
+
     def worst(self, polytope: Polytope, steps: int) -> tuple[float, Array]:
-        grid = self.grid
+        grid, steps = self.grid, self._row(steps)
         box, _ = grid.box_around(polytope)
         # Bounds hold on closed cells, so the cells that cover the box's inside cover the box.
         cells = grid.cells_meeting(polytope, closed=box[:, 0] >= box[:, 1])
-        if not cells.size:
+        if not cells.size or self._strays(*box.T[:, None])[0]:
             return 1.0, np.empty((0, grid.dimension))
         low, high = grid.corners(cells)
         ends = [np.clip(_places(end, low, high), -1.0, 1.0) for end in box.T]
@@ -106,6 +136,8 @@ class GridBounds(Bounds):
             "lower_complement": self.lower.complement,
             "upper": self.upper.coefficients,
             "upper_complement": self.upper.complement,
+            **({"open_sides": np.asarray(self.open_sides)} if self.is_partial else {}),
+            **({} if self.only is None else {"only": np.array(float(self.only))}),
         }
 
     @classmethod
@@ -116,7 +148,9 @@ class GridBounds(Bounds):
         for coefficients, complement in (lower, upper):
             if coefficients.shape[:2] != complement.shape or complement.shape[1] != grid.size:
                 raise ValueError("the bounds do not fit the grid")
-        return cls(grid, lower, upper)
+        only = arrays["only"].item() if "only" in arrays else None
+        only = int(only) if only is not None and np.isfinite(only) else only
+        return cls(grid, lower, upper, arrays.get("open_sides"), only)
 
     def _bounds_at(
         self, points: Array, steps: int, below: Mask | None

@@ -31,6 +31,7 @@ class Law(ABC):
     support: tuple[float, float]
     mean: float
     variance: float
+    proxy: float  # log E exp(t (draw - mean)) <= proxy t² / 2, also within any `range`
     discrete = False
 
     @abstractmethod
@@ -55,7 +56,7 @@ class Normal(Law):
     support = (-math.inf, math.inf)
 
     def __init__(self, mean: float, std: float) -> None:
-        self.mean, self.std, self.variance = mean, std, std**2
+        self.mean, self.std, self.variance, self.proxy = mean, std, std**2, std**2
 
     def from_normal(self, z: Array) -> Array:
         return self.mean + self.std * z
@@ -93,6 +94,8 @@ class Polygonal(Law):
         ]
         _, mean, variance = self.moments(*np.array(self.support)[:, None])
         self.mean, self.variance = float(mean[0]), float(variance[0])
+        is_even = len(knots) == 2 or knots[1] - knots[0] == knots[2] - knots[1]
+        self.proxy = self.variance if is_even else (knots[-1] - knots[0]) ** 2 / 4  # Hoeffding's
 
     def from_normal(self, z: Array) -> Array:
         from scipy.special import ndtr
@@ -128,6 +131,7 @@ class Discrete(Law):
         self.support = float(self.values[0]), float(self.values[-1])
         self.mean = float(self.probabilities @ self.values)
         self.variance = float(self.probabilities @ (self.values - self.mean) ** 2)
+        self.proxy = (self.support[1] - self.support[0]) ** 2 / 4  # Hoeffding's
 
     def from_normal(self, z: Array) -> Array:
         from scipy.special import ndtri

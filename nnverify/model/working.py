@@ -5,6 +5,7 @@ Simulation only chooses the box. No bound rests on it.
 
 import math
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,37 +21,52 @@ _MOST_ROUNDS = 32
 
 _STARTS, _RUNS_A_START = 32, 32
 _LONGEST_RUN = 2_000  # steps; by then runs have spread to where they stay, if they ever do
+_STEPS_KEPT = 100  # of later steps, ever fewer states are kept
 _EXIT_SHARE = 0.01  # of the threshold, for all the ways out of the box together
 _MARGIN = 0.08  # of the box's width, for what coarse cells add to the spread of the runs
 
 
-@lru_cache(maxsize=8)
+class Course(NamedTuple):
+    """Where runs from the initial set go."""
+
+    box: Array  # (n, 2), within the domain's: they seldom leave it
+    states: Array  # (N, n): some that they are still running at
+
+
 def working_box(problem: Problem, horizon: int) -> Array:
-    """Return a box (n, 2), within the domain's, that runs from the initial set seldom leave."""
+    return course_of(problem, horizon).box
+
+
+@lru_cache(maxsize=8)
+def course_of(problem: Problem, horizon: int) -> Course:
     initial, n = initial_set(problem), problem.dimension
     assert initial is not None
     random, steps = np.random.default_rng(0), min(horizon, _LONGEST_RUN)
-    starts = np.vstack([initial.middle, _extremes(initial.states, random)])
+    spread = initial.states[:: max(len(initial.states) // _STARTS, 1)]
+    starts = np.vstack([initial.middle, _extremes(initial.states, random), spread])
     ways = 2 * n * max(steps, 1) / (_EXIT_SHARE * max(min(problem.threshold, 0.1), 1e-30))
     deviations = math.sqrt(2 * math.log(ways))
     low, high = initial.box.T.copy()
     going = np.ones((len(starts), _RUNS_A_START, 1), dtype=bool)
+    visited = []
     for now in steps_of_runs(problem, starts.repeat(_RUNS_A_START, axis=0), steps, random):
         # A run's last state counts too, so that the box takes in the goal or the wall.
         states = np.clip(now.states, -MAX_MAGNITUDE, MAX_MAGNITUDE).reshape(len(starts), -1, n)
         counts = np.maximum(going.sum(axis=1, keepdims=True), 1)
         means = (states * going).sum(axis=1, keepdims=True) / counts
-        spread = np.sqrt(((states - means) ** 2 * going).sum(axis=1, keepdims=True) / counts)
-        for ends in (states, means - deviations * spread, means + deviations * spread):
+        std = np.sqrt(((states - means) ** 2 * going).sum(axis=1, keepdims=True) / counts)
+        for ends in (states, means - deviations * std, means + deviations * std):
             reached = np.broadcast_to(ends, states.shape)[going[:, :, 0]]
             low, high = np.minimum(low, reached.min(axis=0)), np.maximum(high, reached.max(axis=0))
         going = now.running.reshape(going.shape)
+        visited.append(
+            now.states[now.running][:: 1 + steps // _STEPS_KEPT * (len(visited) > _STEPS_KEPT)]
+        )
         if not going.any():
             break
     widths = np.where(high > low, high - low, np.maximum(np.abs(high), 1.0))
-    return within_domain(
-        problem, np.column_stack([low, high]) + np.outer(widths, [-_MARGIN, _MARGIN])
-    )
+    box = np.column_stack([low, high]) + np.outer(widths, [-_MARGIN, _MARGIN])
+    return Course(within_domain(problem, box), np.vstack(visited))
 
 
 def within_domain(problem: Problem, box: Array) -> Array:

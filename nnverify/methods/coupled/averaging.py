@@ -26,6 +26,7 @@ class Scratch(threading.local):
 def average_slab(
     function: Array,
     outside: float,
+    astray: float,
     slab: Block,
     others: Sequence[Sequence[Block]],
     scratch: Scratch,
@@ -33,7 +34,8 @@ def average_slab(
     """Return E[function(node + noise)] at the nodes of one slab, flattened, in `scratch`.
 
     `function` (1 + n, *grid.shape) holds each cell's value at its centre and its slopes in u.
-    Beyond the grid it equals `outside`. `others` holds the blocks of every axis but the first.
+    Beyond the grid it equals `outside`, or `astray` beyond an open side; beyond both, either.
+    `others` holds the blocks of every axis but the first.
     """
     parts = function[:, slab.cells]
     alone = slab._replace(nodes=slice(0, len(slab.outside)), cells=slice(None))
@@ -46,7 +48,11 @@ def average_slab(
             np.matmul(slope[:, block.cells], block.moments, out=tilts[:, block.nodes])
             for source, part in zip([value, *later], parts, strict=True):
                 np.matmul(source[:, block.cells], block.masses, out=part[:, block.nodes])
-        _add(parts[0], tilts, outside * np.concatenate([block.outside for block in blocks]))
+        _add(
+            parts[0],
+            tilts,
+            np.concatenate([outside * b.outside + astray * b.astray for b in blocks]),
+        )
     return parts.ravel()
 
 

@@ -16,36 +16,53 @@ from nnverify.methods.coupled.sweep import sides_of
 from nnverify.methods.coupled.targets import fill_targets
 from nnverify.model.grid import along
 from nnverify.model.grid_bounds import GridBounds
+from nnverify.model.problem import FOREVER
 from smc_engine.arrays import Array
 
 _EVERY_STEP = 10  # after so many steps the losses are measured ever more rarely
 _TINY = 1e-300
+_FOR_EVER = 60  # steps for which runs are followed under an unbounded horizon
 
 
 def blame(
     model: Abstraction, bounds: GridBounds, quality: Quality, tolerance: float
 ) -> list[Array]:
-    """Return, for each axis, how much of the gap each of its intervals is to blame for."""
+    """Return, for each axis, how much of the gap each of its intervals is to blame for.
+
+    With an infinite `tolerance`, only the initial set matters.
+    """
     lower, upper = _ranges(model, bounds)
     aims = []
     if max(quality.gap, quality.undecided) > tolerance:
         aims.append(_stakes_of_tolerance(model, lower, upper))
-    if quality.verdict_open:
+    if quality.verdict_open or not aims:
         aims.append(_stakes_of_verdict(model, lower, upper))
-    sides, horizon = sides_of(bounds, model.classes), model.job.settings.horizon
+    sides, last = sides_of(bounds, model.classes), len(bounds.upper.complement) - 1
     total = np.zeros(sum(model.grid.shape))
     for stakes in aims:
         losses = np.zeros_like(total)
-        for time, visits in _visits(model, _normalised(stakes)):
-            tasks = [(model, side, horizon - time, visits) for side in sides]
+        for time, visits, _ in _visits(model, _normalised(stakes)):
+            tasks = [(model, side, max(last - time, 0), visits) for side in sides]
             losses += sum(on_threads(model.job, _losses, tasks))
         total += _normalised(losses)
     return np.split(total, np.cumsum(model.grid.shape[:-1]))
 
 
+def vagueness(model: Abstraction, bounds: GridBounds) -> float:
+    """Return the mean gap of the cells that have an image."""
+    lower, upper = _ranges(model, bounds)
+    return float((upper - lower)[model.imaged].sum() / max(model.imaged.sum(), 1))
+
+
+def straying(model: Abstraction, bounds: GridBounds) -> float:
+    """Estimate how many runs from the worst initial cells leave the grid by an open side."""
+    stakes = _normalised(_stakes_of_verdict(model, *_ranges(model, bounds)))
+    return sum(strayed for _, _, strayed in _visits(model, stakes))
+
+
 def _ranges(model: Abstraction, bounds: GridBounds) -> tuple[Array, Array]:
     """Return the least lower and the greatest upper bound on each cell, at the full horizon."""
-    grid, horizon = model.grid, model.job.settings.horizon
+    grid, horizon = model.grid, -1
     cells, corner = np.arange(grid.size), np.ones((grid.size, grid.dimension))
     lower, upper = (
         planes.values(horizon, cells, side * planes.peaks(horizon, cells, -corner, corner), side)
@@ -70,37 +87,49 @@ def _stakes_of_verdict(model: Abstraction, lower: Array, upper: Array) -> Array:
     """Weigh the initial cells that keep the verdict open, the worst most."""
     grid, problem = model.grid, model.job.problem
     initial = np.zeros(grid.size, dtype=bool)
-    for part in (part for region in problem.initial_sets for part in region.parts):
-        initial[grid.cells_meeting(part, np.ones(grid.dimension, dtype=bool))] = True
-    return initial * model.classes.live.ravel() * np.maximum(upper - problem.threshold, 0.0)
+    initial[model.initial_cells] = True
+    initial &= model.classes.live.ravel()
+    excess = initial * np.maximum(upper - problem.threshold, 0.0)
+    return excess if excess.any() else initial * (upper - lower)
 
 
 def _normalised(weights: Array) -> Array:
     return weights / max(weights.sum(), _TINY)
 
 
-def _visits(model: Abstraction, weights: Array) -> Iterator[tuple[int, Array]]:
-    """Follow runs that start by `weights`. Yield times, and the visits that each stands for."""
-    grid, images, horizon = model.grid, model.images, model.job.settings.horizon
+def _visits(model: Abstraction, weights: Array) -> Iterator[tuple[int, Array, float]]:
+    """Follow runs that start by `weights`.
+
+    Yields times, the visits that each stands for, and the runs that have newly strayed.
+    """
+    grid, images, sides = model.grid, model.images, model.frame.open_sides
+    horizon = model.job.settings.horizon
+    horizon = horizon if horizon != FOREVER else _FOR_EVER + len(model.schedule())
     std = np.sqrt(np.mean(model.frame.deviations**2, axis=0))
-    lattice = lay_lattice(grid, std, model.hull, max(grid.size, 2**12), tail=1.0)
+    lattice = lay_lattice(grid, std, model.hull, max(grid.size, 2**12), 1.0, sides)
     blocks = blocks_of(model.job, lattice)
-    shares = 1 / np.bincount(images.cells, minlength=grid.size)[images.cells]
-    nodes = np.zeros(len(shares), dtype=np.int64)
-    for axis, means in zip(lattice.axes, images.centres.T, strict=True):
+    groups = np.cumsum(images.masses >= 0) - 1
+    shares = (images.masses[images.masses >= 0] / np.bincount(groups))[groups]
+    shares *= images.undefined == 0
+    nodes, strays = np.zeros(len(shares), dtype=np.int64), np.zeros(len(shares))
+    for axis, means, runs in zip(lattice.axes, images.centres.T, blocks, strict=True):
         nearest = np.searchsorted((axis.nodes[1:] + axis.nodes[:-1]) / 2, means)
         nodes = nodes * len(axis.nodes) + nearest
-        shares *= (axis.nodes[0] <= means) & (means <= axis.nodes[-1])
+        below, above = means < axis.nodes[0], means > axis.nodes[-1]
+        astray = np.concatenate([block.astray for block in runs])[nearest]
+        gone = (below & axis.open_sides[0]) | (above & axis.open_sides[1])
+        strays += shares * np.where(gone, 1.0, astray)
+        shares *= ~(below | above)
     time = 0
     while time < horizon:
         stride = min(1 if time < _EVERY_STEP else time // 2, horizon - time)
-        yield time, weights * stride
+        yield time, weights * stride, stride * float(weights[images.cells] @ strays)
         # Over a long stride, the runs have mostly spread to where they stay.
         for _ in range(min(stride, _EVERY_STEP)):
             arrivals = np.bincount(nodes, weights[images.cells] * shares, lattice.size)
             weights = spread(np.asarray(arrivals, dtype=float), blocks, grid.shape)
         time += stride
-    yield horizon, weights
+    yield horizon, weights, 0.0
 
 
 def _losses(model: Abstraction, side: Side, steps: int, visits: Array) -> Array:

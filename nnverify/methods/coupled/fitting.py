@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from nnverify.methods.coupled.envelopes import Field
 from nnverify.methods.coupled.lattice import FLOOR
+from nnverify.methods.coupled.mixture import begin_mixture, log_mean_exp, mix_in, mixed_plane
 from nnverify.model.grid import Indices, Mask
 from smc_engine.arrays import Array
 from smc_engine.kernels import inlined, kernel
@@ -16,6 +17,7 @@ from smc_engine.kernels import inlined, kernel
 _SMALL, _LARGE = math.log(0.2), math.log(0.9)
 _SINGLE = 1.2e-7  # covers rounding to single precision, and that of the sums before it
 _STEEPEST = 100.0
+_CORNER_AXES = 6  # a sum over noise cells is taken at the corners of so many, and is flat on others
 
 
 class Patches(NamedTuple):
@@ -25,6 +27,9 @@ class Patches(NamedTuple):
     centres: Array
     slopes: Array
     errors: Array
+    masses: Array
+    gains: Array
+    moments: Array
     ranges: NDArray[np.int32]
     sizes: Array
     returns: Array
@@ -32,19 +37,22 @@ class Patches(NamedTuple):
     strides: Indices  # (n,), in a flattened field
     variances: Array  # (n,), of the noise that is not smoothed
     tail: float  # the mass of that noise beyond its reach
+    beyond: float  # the mass of the draws that lies in no noise cell
 
 
 class Workspace(NamedTuple):
     tilt: Array  # (n,), slopes by the mean
     patch_slopes: Array  # (n,), this and the next by the place in the cell
+    group_slopes: Array  # (n,), for one noise cell
     cell_slopes: Array  # (2, n), of the plane and of the flipped one
+    corners: Array  # (2, corners): the sum over the noise cells, and one term of it
     row_starts: NDArray[np.uint64]  # (rows,), this and the next for each row of a patch's nodes
     row_heights: Array
 
 
 def workspace(dimension: int, rows: int) -> Workspace:
-    vectors = np.empty((4, dimension))
-    return Workspace(vectors[0], vectors[1], vectors[2:], np.empty(rows, np.uint64), np.empty(rows))
+    vectors, corners = np.empty((5, dimension)), np.empty((2, 2 ** min(dimension, _CORNER_AXES)))
+    return Workspace(*vectors[:3], vectors[3:], corners, np.empty(rows, np.uint64), np.empty(rows))
 
 
 @kernel
@@ -52,22 +60,24 @@ def fit_planes(
     envelopes: Field,
     patches: Patches,
     outside: float,
+    active: Mask,
     first: int,
     stop: int,
     planes: NDArray[np.float32],
     flipped: Mask,
     work: Workspace,
 ) -> None:
-    """Write the planes of the cells `first` to `stop` that have a patch.
+    """Write the planes of the `active` cells from `first` to `stop` that have a patch.
 
     With G the average of Q, `envelopes[0]` bounds log G from above, and `envelopes[1]` bounds
     -log(1 - G + FLOOR). Q is `outside` beyond the grid.
     """
     for cell in range(first, stop):
         patch = patches.starts[cell]
-        if patch == patches.starts[cell + 1]:
+        if patch == patches.starts[cell + 1] or not active[cell]:
             continue
         large = patches.sizes[patch] > 0 and envelopes[0, _middle(patches, patch)] > _LARGE
+        large = large and patches.masses[patch] == 1.0
         chosen, offset, least_mean = -1, 0.0, 1.0  # so far, Q <= exp(0)
         for form in range(int(large), 2):
             height, reach = _cell_plane(envelopes[form], form, patches, cell, outside, work)
@@ -103,15 +113,47 @@ def _cost_of_slope(reach: float) -> float:
 def _cell_plane(
     field: Field, form: int, patches: Patches, cell: int, outside: float, work: Workspace
 ) -> tuple[float, float]:
-    """Bound `field` on all of a cell's patches. Return the offset and the sum of |slopes|."""
-    slopes, own = work.cell_slopes[form], work.patch_slopes
+    """Bound one step back from a cell. Return the offset and the sum of |slopes|."""
+    first, stop, slopes = patches.starts[cell], patches.starts[cell + 1], work.cell_slopes[form]
+    begin_mixture(work.corners, slopes, patches.beyond if form == 0 else 0.0)
+    while first < stop:
+        end = first + 1
+        while end < stop and patches.masses[end] < 0.0:
+            end += 1
+        offset, reach = _group_plane(field, form, patches, first, end, outside, work)
+        if (
+            end == stop
+            and first == patches.starts[cell]
+            and patches.masses[first] == 1.0
+            and patches.beyond == 0.0
+        ):
+            for d in range(len(slopes)):
+                slopes[d] = work.group_slopes[d]
+            return offset, reach
+        mix_in(work.corners, slopes, form, patches.masses[first], offset, work.group_slopes)
+        first = end
+    return mixed_plane(work.corners, slopes, form)
+
+
+@inlined
+def _group_plane(
+    field: Field,
+    form: int,
+    patches: Patches,
+    first: int,
+    stop: int,
+    outside: float,
+    work: Workspace,
+) -> tuple[float, float]:
+    """Bound `field` on all patches of one noise cell, on average over its draws."""
+    slopes, own = work.group_slopes, work.patch_slopes
     offset, flat, beyond, reach, sloped = -np.inf, -np.inf, -np.inf, 0.0, False
-    for patch in range(patches.starts[cell], patches.starts[cell + 1]):
+    for patch in range(first, stop):
         if patches.returns[patch] >= 0.0:
             q = min(max(outside, patches.returns[patch] * (1 + 1e-6) + patches.tail + FLOOR), 1.0)
             beyond = max(beyond, math.log(q) if form == 0 else -math.log1p(-q))
         if patches.sizes[patch] > 0:
-            own_offset, own_flat = _patch_plane(field, patches, patch, work)
+            own_offset, own_flat = _patch_plane(field, form, patches, patch, work)
             # The first patch sets the slopes, and the others pay for their difference.
             for d in range(len(slopes)):
                 if not sloped:
@@ -129,7 +171,7 @@ def _cell_plane(
 
 @inlined
 def _patch_plane(
-    field: Field, patches: Patches, patch: int, work: Workspace
+    field: Field, form: int, patches: Patches, patch: int, work: Workspace
 ) -> tuple[float, float]:
     """Bound `field` on the patch: return the offset for `patch_slopes`, and a constant."""
     tilt, middle = work.tilt, _middle(patches, patch)
@@ -153,6 +195,20 @@ def _patch_plane(
             offset += _SINGLE * abs(term)
         work.patch_slopes[d] = slope
         reach += abs(slope)
+    for k in range(patches.gains.shape[2]):
+        rate = size = 0.0
+        for d in range(len(tilt)):
+            term = tilt[d] * patches.gains[patch, d, k]
+            rate, size = rate + term, size + abs(term)
+        mean, variance = patches.moments[patch, k, 0], patches.moments[patch, k, 1]
+        room = 1 - mean if rate > 0.0 else 1 + mean
+        offset += 2 * _SINGLE * size
+        if patches.returns[patch] >= 0.0:  # the plane does not hold for all draws: take the worst
+            offset += abs(rate) * room
+        elif (
+            form == 0
+        ):  # in the other form, by Jensen's inequality, the mean alone is on the safe side
+            offset += log_mean_exp(abs(rate), room, variance)
     return offset, min(flat, offset + reach)
 
 

@@ -1,6 +1,6 @@
 """The lattice of means, at whose nodes expectations under one step's noise are computed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import frexp, ldexp, prod
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 
 from nnverify.methods.grid.masses import interval_moments, mass_outside
-from nnverify.model.grid import Grid
+from nnverify.model.grid import Grid, Indices, Mask
 from smc_engine.arrays import Array
 
 FLOOR = 1e-40  # added to every function before it is averaged, so that no average is less
@@ -29,7 +29,8 @@ class Block(NamedTuple):
     cells: slice
     masses: Array  # (cells, nodes)
     moments: Array  # (cells, nodes)
-    outside: Array  # (nodes,), the mass beyond the grid
+    outside: Array  # (nodes,), the mass beyond the grid's walls
+    astray: Array  # (nodes,), and beyond its open sides
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,11 +48,24 @@ class Axis:
     smoothed: bool
     reach: float = 0.0
     tail: float = 0.0
+    open_sides: tuple[bool, bool] = (False, False)  # beyond these, nothing is known
 
     @property
     def squared_spacing(self) -> float:
         """In variances, and 0 if the axis is not smoothed."""
         return ((self.nodes[1] - self.nodes[0]) / self.std) ** 2 if self.smoothed else 0.0
+
+    def around(self, lows: Array, highs: Array) -> tuple[Indices, Indices]:
+        """Return the nodes on either side of each interval and its reach: past the ends if none."""
+        if self.std > 0:
+            below = np.searchsorted(self.nodes, lows - self.reach, "left") - 1
+            return below, np.searchsorted(self.nodes, highs + self.reach, "right")
+        # With no noise the cells are closed, so a state on a line needs only one of its two.
+        last = len(self.nodes) - 1
+        below = np.searchsorted(self.nodes, lows, "right") - 1 - (lows == self.nodes[last])
+        above = np.searchsorted(self.nodes, highs, "left") + (highs == self.nodes[0])
+        on_line = (lows == highs) & (below > above)
+        return below, np.where(on_line, below + 1, above)
 
     def bands(self, length: int) -> list[tuple[slice, slice]]:
         """Split the nodes into runs of even `length`; pair each with the cells that it reaches."""
@@ -71,13 +85,15 @@ class Axis:
         if not self.smoothed:
             masses = np.repeat(np.eye(len(means) // 2), 2, axis=1)
             ends = np.tile([-1.0, 1.0], len(masses))
-            return Block(nodes, cells, masses, masses * ends, np.zeros(len(means)))
+            return Block(nodes, cells, masses, masses * ends, *np.zeros((2, len(means))))
         low, high = self.edges[:-1][cells, None], self.edges[1:][cells, None]
         masses, moments = interval_moments(low, high, means, self.std)
         far = np.maximum(low - means, means - high) > BAND * self.std
         masses[far] = moments[far] = 0.0
-        outside = mass_outside(self.edges[0], self.edges[-1], means, self.std)
-        return Block(nodes, cells, masses, moments, outside)
+        walls = np.where(self.open_sides, [-np.inf, np.inf], self.edges[[0, -1]])
+        gates = np.where(self.open_sides, self.edges[[0, -1]], [-np.inf, np.inf])
+        outside, astray = (mass_outside(low, high, means, self.std) for low, high in (walls, gates))
+        return Block(nodes, cells, masses, moments, outside, astray)
 
 
 class Covers(NamedTuple):
@@ -85,7 +101,9 @@ class Covers(NamedTuple):
 
     ranges: NDArray[np.int32]  # (P, n, 2), first and last; with first >= last, there is no node
     sizes: Array  # (P,), the number of nodes
-    returns: Array  # (P,), bounds the chance to land on the grid from beyond; -1 if it stays within
+    returns: (
+        Array  # (P,), from beyond, bounds the chance not to fail at once; -1 if it stays within
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,30 +149,34 @@ class Lattice:
             rest *= len(axis.nodes)
         return total
 
-    def covers(self, boxes: Array) -> Covers:
-        """Find the nodes around each of `boxes` (P, n, 2)."""
+    def covers(self, boxes: Array, undefined: NDArray[np.int8]) -> Covers:
+        """Find the nodes around each of `boxes` (P, n, 2). See `Enclosures` for `undefined`."""
         ranges = np.empty(boxes.shape, dtype=np.int32)
         sizes, returns = np.ones(len(boxes)), np.full(len(boxes), -1.0)
         for d, axis in enumerate(self.axes):
             first, last = int(axis.smoothed), len(axis.nodes) - 1 - axis.smoothed
-            low = np.searchsorted(axis.nodes, boxes[:, d, 0] - axis.reach, "left") - 1
-            high = np.searchsorted(axis.nodes, boxes[:, d, 1] + axis.reach, "right")
-            leaves = (low < first) | (high > last)
-            returns[leaves] = np.maximum(returns[leaves], ndtr(-_OVERHANG) * axis.smoothed)
+            low, high = axis.around(boxes[:, d, 0], boxes[:, d, 1])
+            for leaves, is_open in zip((low < first, high > last), axis.open_sides, strict=True):
+                chance = 1.0 if is_open else ndtr(-_OVERHANG) * axis.smoothed
+                returns[leaves] = np.maximum(returns[leaves], chance)
             low, high = np.clip(low, first, last), np.clip(high, first, last)
             ranges[:, d, 0], ranges[:, d, 1] = low, high
             sizes *= np.where(low < high, high - low + 1, 0)
         gone = np.flatnonzero(sizes == 0)
         for d, axis in enumerate(self.axes):
-            distance = np.maximum(
-                axis.edges[0] - boxes[gone, d, 1], boxes[gone, d, 0] - axis.edges[-1]
-            )
-            if axis.smoothed:
-                returns[gone] = np.minimum(returns[gone], ndtr(-distance / axis.std))
+            distances = axis.edges[0] - boxes[gone, d, 1], boxes[gone, d, 0] - axis.edges[-1]
+            for distance, is_open in zip(distances, axis.open_sides, strict=True):
+                if not is_open:
+                    back = ndtr(-distance / axis.std) if axis.smoothed else distance <= axis.reach
+                    returns[gone] = np.minimum(returns[gone], back)
+        # An undefined step fails at once, as one that leaves the domain does.
+        sizes[undefined > 0], returns[undefined == 1], returns[undefined == 2] = 0.0, 1.0, 0.0
         return Covers(ranges, sizes, returns)
 
 
-def lay_lattice(grid: Grid, std: Array, hull: Array, nodes: float, tail: float) -> Lattice:
+def lay_lattice(
+    grid: Grid, std: Array, hull: Array, nodes: float, tail: float, open_sides: Mask
+) -> Lattice:
     """Lay about so many `nodes` over the means in `hull` (n, 2), at one spacing in `std` units.
 
     Axes whose noise is too small for that are not smoothed. Each may lose `tail` of its mass.
@@ -173,14 +195,14 @@ def lay_lattice(grid: Grid, std: Array, hull: Array, nodes: float, tail: float) 
             break
         smoothed[savings.argmax()] = False
     spacing = fitting[0] if fitting.size else _COARSEST
-    return Lattice(
-        tuple(
-            _smoothed_axis(edges, deviation, span, spacing)
-            if smooth
-            else _sliced_axis(edges, deviation, tail)
-            for edges, deviation, span, smooth in zip(grid.edges, std, spans, smoothed, strict=True)
-        )
+    axes = (
+        _smoothed_axis(edges, deviation, span, spacing)
+        if smooth
+        else _sliced_axis(edges, deviation, tail)
+        for edges, deviation, span, smooth in zip(grid.edges, std, spans, smoothed, strict=True)
     )
+    sides = open_sides.tolist()
+    return Lattice(tuple(replace(a, open_sides=tuple(s)) for a, s in zip(axes, sides, strict=True)))
 
 
 def _smoothed_axis(edges: Array, std: float, span: Array, spacing: float) -> Axis:

@@ -13,6 +13,7 @@ from smc_engine.arrays import Array
 ORDER = 1.5  # the gap falls about as this power of the cells' width: 2 if smooth, 1 at a jump
 
 _STEERED_SHARE = 0.8  # of the lines; the others stay spread as they were, lest the blame mislead
+_BINS = 48  # on an axis, in which the visits of simulated runs are counted
 _SLIVER = 1e-5  # of the widest interval: a narrower one is not split
 _GUARD = 1e-9  # of an axis's largest coordinate: wider than any rounding, and too thin to matter
 
@@ -44,6 +45,21 @@ def first_grid(frame: Frame, lines: Sequence[Array], cells: float) -> Grid:
         _place(ends, np.ones(1), walls, count)
         for ends, walls in zip(frame.extent, lines, strict=True)
     )
+
+
+def grid_along(frame: Frame, lines: Sequence[Array], cells: float, states: Array) -> Grid:
+    """Return a grid of about so many `cells`, whose lines are densest where `states` (N, n) are.
+
+    Runs linger where they are slow, and there a cell that is wider than a step seems to hold them
+    for ever. But a wide cell anywhere near their way spreads them, so half the lines stay even.
+    """
+    count, edges = max(int(cells ** (1 / len(lines))), 1), []
+    for ends, walls, places in zip(frame.extent, lines, frame.transform @ states.T, strict=True):
+        visits, bins = np.histogram(places, _BINS, tuple(ends))
+        needs = np.sqrt(_widened(_widened(visits.astype(float))))
+        shares = needs / max(needs.sum(), 1) + 1 / _BINS
+        edges.append(_place(bins, shares / shares.sum(), walls, count))
+    return frame.grid(edges)
 
 
 def next_grid(

@@ -7,9 +7,9 @@ from nnverify.model.working import safe_sample
 
 
 class Quality(NamedTuple):
-    """Both measures are at the full horizon, over states spread evenly on the safe set."""
+    """All at the full horizon. On a working region only the initial set counts for `gap`."""
 
-    gap: float  # the mean of upper - lower
+    gap: float  # the mean of upper - lower, over states spread evenly on the safe set
     undecided: float  # of the states that are not proven unsafe, the share not proven safe
     verdict_open: bool
 
@@ -20,12 +20,14 @@ class Quality(NamedTuple):
         return all(mine <= theirs for mine, theirs in zip(self, other, strict=True))
 
 
-def quality_of(result: Result) -> Quality:
-    states, threshold = safe_sample(result.problem), result.problem.threshold
-    lower, upper = result.interval(states)
+def quality_of(result: Result, near: bool = False) -> Quality:
+    threshold, is_open = result.problem.threshold, result.verdict == "undecided"
+    if near and (initial := result.initial_bounds()):
+        return Quality(initial.upper - initial.lower, 0.0, is_open)
+    lower, upper = result.interval(safe_sample(result.problem))
     hopeful = lower <= threshold
     return Quality(
-        gap=float((upper - lower).sum() / max(len(states), 1)),
+        gap=float((upper - lower).sum() / max(len(upper), 1)),
         undecided=float((upper[hopeful] > threshold).sum() / max(hopeful.sum(), 1)),
-        verdict_open=result.verdict == "undecided",
+        verdict_open=is_open,
     )

@@ -12,11 +12,12 @@ from numpy.typing import NDArray
 from nnverify.methods.coupled import envelopes
 from nnverify.methods.coupled.abstraction import Abstraction
 from nnverify.methods.coupled.averaging import Scratch, average_slab
+from nnverify.methods.coupled.corners import fill_corners
 from nnverify.methods.coupled.fitting import Patches, fit_planes, workspace
 from nnverify.methods.coupled.lattice import FLOOR, Block, Lattice
 from nnverify.methods.coupled.targets import fill_targets
 from nnverify.methods.job import Job
-from nnverify.model.grid import Mask
+from nnverify.model.grid import Indices, Mask
 from smc_engine.arrays import Array
 
 Value = TypeVar("Value")
@@ -32,7 +33,7 @@ class Side(NamedTuple):
     planes: NDArray[np.float32]  # (horizon + 1, cells, 1 + n)
     flipped: Mask  # (horizon + 1, cells)
     roles: NDArray[np.int8]  # (cells,)
-    outside: float  # Q beyond the grid
+    outside: float  # Q outside the domain. Beyond an open side of the grid it is taken as 1
 
 
 @dataclass(eq=False)
@@ -41,22 +42,68 @@ class Step:
 
     job: Job
     std: Array
-    lattice: Lattice
-    blocks: list[list[Block]]
     patches: Patches
     chunks: list[tuple[int, int]]  # of cells, by the cost of fitting them
-    targets: Array  # (2, 1 + n, *grid.shape): above Q, and below 1 - Q
-    fields: envelopes.Field  # (3, nodes): the two envelopes, and the logarithms for the second
-    scratch: Scratch
+    maker: "Averages | Corners"
 
-    def apply(self, side: Side, source: int, target: int) -> None:
-        """Bound Q one step before the planes of horizon `source`, into those of `target`."""
+    def apply(self, side: Side, source: int, target: int, active: Mask | None = None) -> None:
+        """Bound Q one step before the planes of row `source`, into those of `target`.
+
+        With `active`, only those cells are written, and the steps before it of this side must have
+        been steps like it.
+        """
+        fields = self.maker.make(side, source, active)
+        active = np.ones(len(side.roles), dtype=bool) if active is None else active
+        chunks = [chunk for chunk in self.chunks if active[slice(*chunk)].any()]
+        on_threads(self.job, self._fit, [(fields, side, target, active, *c) for c in chunks])
+
+    def _fit(
+        self, fields: envelopes.Field, side: Side, target: int, active: Mask, first: int, stop: int
+    ) -> None:
+        patches, planes, flipped = self.patches, side.planes[target], side.flipped[target]
+        largest = patches.sizes[patches.starts[first] : patches.starts[stop]].max(initial=2)
+        work = workspace(len(self.std), int(largest) // 2)
+        fit_planes(fields, patches, side.outside, active, first, stop, planes, flipped, work)
+
+
+class Corners:
+    """Makes the envelopes of a step with no additive noise, and remakes only what has changed."""
+
+    def __init__(self, job: Job, shape: tuple[int, ...], strides: Indices) -> None:
+        self._job, self._shape, self._strides = job, np.array(shape), strides
+        self._kept: dict[float, tuple[envelopes.Field, Mask | None]] = {}
+
+    def make(self, side: Side, source: int, active: Mask | None) -> envelopes.Field:
+        if side.outside not in self._kept:
+            self._kept[side.outside] = np.empty((2, np.prod(2 * self._shape)), np.float32), None
+        fields, stale = self._kept[side.outside]
+        cells = (
+            np.arange(len(side.roles)) if stale is None or active is None else stale.nonzero()[0]
+        )
+        self._kept[side.outside] = fields, None if active is None else active.copy()
+        given = side.planes[source], side.flipped[source], side.roles, FLOOR
+        runs = (cells[first : first + _TASK_CELLS] for first in range(0, len(cells), _TASK_CELLS))
+        tasks = [(*given, run, self._shape, self._strides, fields) for run in runs]
+        on_threads(self._job, fill_corners, tasks)
+        return fields
+
+
+class Averages:
+    """Makes the envelopes of the averages under Gaussian noise."""
+
+    def __init__(self, job: Job, shape: tuple[int, ...], lattice: Lattice) -> None:
+        self.job, self.lattice, self.blocks = job, lattice, blocks_of(job, lattice)
+        self.targets = np.empty((2, 1 + len(shape), *shape))  # above Q, and below 1 - Q
+        self.fields = np.empty((3, lattice.size), np.float32)  # the envelopes; logs for the second
+        self.scratch = Scratch()
+
+    def make(self, side: Side, source: int, _: Mask | None) -> envelopes.Field:
         each, slabs = partial(on_threads, self.job), self.blocks[0]
         spans = pairwise([*range(0, len(side.roles), _TASK_CELLS), len(side.roles)])
         least = min(each(self._fill, [(side, source, *span) for span in spans]))
         each(self._average, [(side.outside, least, slab) for slab in slabs])
         each(self._lower_slab, [(slab,) for slab in slabs])
-        each(self._fit, [(side, target, *chunk) for chunk in self.chunks])
+        return self.fields
 
     def _fill(self, side: Side, source: int, first: int, stop: int) -> float:
         above, below = self.targets.reshape(*self.targets.shape[:2], -1)
@@ -65,12 +112,12 @@ class Step:
 
     def _average(self, outside: float, least: float, slab: Block) -> None:
         (above, below), others, lattice = self.targets, self.blocks[1:], self.lattice
-        averages = average_slab(above, outside + FLOOR, slab, others, self.scratch)
+        averages = average_slab(above, outside + FLOOR, 1 + FLOOR, slab, others, self.scratch)
         if lattice.tail:
             averages += lattice.tail
         least = min(least, outside + FLOOR)
         self._rows(0, slab)[:] = envelopes.upper_envelope(averages, least, lattice.axes)
-        averages = average_slab(below, 1 - outside + FLOOR, slab, others, self.scratch)
+        averages = average_slab(below, 1 - outside + FLOOR, FLOOR, slab, others, self.scratch)
         self._rows(2, slab)[:] = np.log(averages, out=averages)
 
     def _rows(self, field: int, slab: Block) -> envelopes.Field:
@@ -89,12 +136,6 @@ class Step:
             self.fields[1],
         )
 
-    def _fit(self, side: Side, target: int, first: int, stop: int) -> None:
-        patches, planes, flipped = self.patches, side.planes[target], side.flipped[target]
-        largest = patches.sizes[patches.starts[first] : patches.starts[stop]].max(initial=2)
-        work = workspace(len(self.lattice.axes), int(largest) // 2)
-        fit_planes(self.fields, patches, side.outside, first, stop, planes, flipped, work)
-
 
 def prepare_step(model: Abstraction, std: Array) -> Step:
     job, grid, images = model.job, model.grid, model.images
@@ -108,25 +149,24 @@ def prepare_step(model: Abstraction, std: Array) -> Step:
         images.centres,
         images.slopes,
         images.errors,
+        images.masses,
+        images.gains,
+        images.moments,
         *covers,
         nodes,
         np.cumprod([1, *lattice.shape[:0:-1]])[::-1].copy(),
         np.array([0.0 if axis.smoothed else axis.std**2 for axis in lattice.axes]),
         float(lattice.tail),
+        model.draws.beyond,
     )
     costs = np.append(0.0, np.cumsum(covers.sizes + _CELL_AS_NODES))[starts]
     cuts = np.unique([*np.searchsorted(costs, np.arange(0, costs[-1], _TASK_NODES)), grid.size])
-    return Step(
-        job,
-        std,
-        lattice,
-        blocks_of(job, lattice),
-        patches,
-        list(pairwise(cuts.tolist())),
-        np.empty((2, 1 + grid.dimension, *grid.shape)),
-        np.empty((3, lattice.size), dtype=np.float32),
-        Scratch(),
+    maker = (
+        Averages(job, grid.shape, lattice)
+        if std.any()
+        else Corners(job, grid.shape, patches.strides)
     )
+    return Step(job, std, patches, list(pairwise(cuts.tolist())), maker)
 
 
 def blocks_of(job: Job, lattice: Lattice) -> list[list[Block]]:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from nnverify.model.grid import Mask
 from smc_engine.arrays import Array
-from smc_engine.kernels import inner, kernel
+from smc_engine.kernels import inlined, inner, kernel
 
 # How a cell counts as the target of a step.
 BY_PLANE, AS_ONE, AS_ZERO = 0, 1, 2
@@ -30,6 +30,24 @@ def _affine_ends(offset: float, reach: float, flipped: bool) -> tuple[float, flo
     touch = min(0.0, 0.9 - reach)
     height = math.exp(offset + touch)
     return height * (1 - reach - touch), height * (1 + reach - touch)
+
+
+@inlined
+def affine_bounds(
+    offset: float, reach: float, flipped: bool, role: int
+) -> tuple[float, float, float, float]:
+    """Return, at t = offset ∓ reach, a line above Q and then one from 0 to 1 - Q."""
+    if role != BY_PLANE:
+        q = 1.0 if role == AS_ONE else 0.0
+        return q, q, 1 - q, 1 - q
+    low, high = _affine_ends(offset, reach, flipped)
+    if flipped:
+        q_low, q_high, r_low, r_high = 1 - low + _SUBTRACTION, 1 - high + _SUBTRACTION, low, high
+    else:
+        q_low, q_high, r_low, r_high = low, high, 1 - low - _SUBTRACTION, 1 - high - _SUBTRACTION
+    q_low, q_high = max(q_low, q_high / _WIDEST_RATIO), max(q_high, q_low / _WIDEST_RATIO)
+    r_most = max(min(r_low, r_high), 0.0) * _WIDEST_RATIO
+    return q_low, q_high, max(min(r_low, r_most), 0.0), max(min(r_high, r_most), 0.0)
 
 
 @kernel
@@ -54,19 +72,9 @@ def fill_targets(
         if roles[cell] == BY_PLANE:
             for d in range(1, planes.shape[1]):
                 reach += abs(planes[cell, d])
-            low, high = _affine_ends(np.float64(planes[cell, 0]), reach, flipped[cell])
-            if flipped[cell]:
-                q_low, q_high = 1 - low + _SUBTRACTION, 1 - high + _SUBTRACTION
-                r_low, r_high = low, high
-            else:
-                q_low, q_high = low, high
-                r_low, r_high = 1 - low - _SUBTRACTION, 1 - high - _SUBTRACTION
-        else:
-            q_low = q_high = 1.0 if roles[cell] == AS_ONE else 0.0
-            r_low = r_high = 1 - q_low
-        q_low, q_high = max(q_low, q_high / _WIDEST_RATIO), max(q_high, q_low / _WIDEST_RATIO)
-        r_most = max(min(r_low, r_high), 0.0) * _WIDEST_RATIO
-        r_low, r_high = max(min(r_low, r_most), 0.0), max(min(r_high, r_most), 0.0)
+        q_low, q_high, r_low, r_high = affine_bounds(
+            np.float64(planes[cell, 0]), reach, flipped[cell], roles[cell]
+        )
         above[0, cell], below[0, cell] = (q_low + q_high) / 2 + floor, (r_low + r_high) / 2 + floor
         scale = 0.5 / reach if reach > 0.0 else 0.0
         for d in range(1, planes.shape[1]):

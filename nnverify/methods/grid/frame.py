@@ -17,6 +17,10 @@ _LARGEST_RESIDUAL = 1e-8
 _LONGEST_DRAW = 20.0
 
 
+class NoFrame(InputError):
+    """No grid can take the noise."""
+
+
 @dataclass(frozen=True, eq=False)
 class Frame:
     """In y = transform @ x, step t adds independent noise of standard deviations `std(t)`.
@@ -27,8 +31,9 @@ class Frame:
 
     transform: Array
     slack: Array
-    extent: Array  # (n, 2), around the domain
+    extent: Array  # (n, 2), around the domain or the working region
     deviations: Array  # (steps, n), or (1, n) under constant noise
+    open_sides: Mask  # (n, 2): those of `extent` beyond which there may be safe states
 
     def std(self, step: int) -> Array:
         return self.deviations[min(step, len(self.deviations) - 1)]
@@ -46,13 +51,13 @@ class Frame:
         return self.grid(np.unique(np.linspace(low, high, cells + 1)) for low, high in self.extent)
 
 
-def noise_frame(problem: Problem, horizon: int) -> Frame:
-    """Return the frame for the first `horizon` steps, or refuse if there is none."""
+def noise_frame(problem: Problem, horizon: int, box: Array | None = None) -> Frame:
+    """Return the frame for `horizon` steps, around `box` or the domain, or raise NoFrame."""
     steps = 1 if problem.constant_noise else max(horizon, 1)
     covariances = np.array([problem.covariance(step) for step in range(steps)])
     if (covariances == covariances[0]).all():
         covariances = covariances[:1]
-    n, bounds = problem.dimension, problem.domain.bounds
+    n, bounds = problem.dimension, problem.domain.bounds if box is None else box
     transform, slack = np.eye(n), np.zeros(n)
     deviations = np.sqrt(covariances.diagonal(axis1=1, axis2=2))
     mixed = np.flatnonzero((covariances * (1 - np.eye(n))).any(axis=(0, 1)))
@@ -66,10 +71,12 @@ def noise_frame(problem: Problem, horizon: int) -> Frame:
         slack[mixed] = _LONGEST_DRAW * np.sqrt(residual)
         round_trip = np.abs(transform) @ np.abs(np.linalg.inv(transform)) @ np.abs(transform)
         slack[mixed] += 64 * n * EPSILON * (round_trip @ np.abs(bounds).max(axis=1))[mixed]
-    extent = transformed_box(transform, bounds) + np.outer(2 * slack, [-1.0, 1.0])
+    extent, whole = (transformed_box(transform, ends) for ends in (bounds, problem.domain.bounds))
+    open_sides = extent != whole
+    extent += np.outer(2 * slack, [-1.0, 1.0])
     flat = extent[:, 0] == extent[:, 1]
     extent[flat] += np.outer(np.maximum(np.abs(extent[flat, 0]), 1.0), [-1e-6, 1e-6])
-    return Frame(transform, slack, extent, deviations)
+    return Frame(transform, slack, extent, deviations, open_sides)
 
 
 def _decorrelate(covariances: Array, lengths: Array) -> tuple[Array, Array, float]:
@@ -87,7 +94,7 @@ def _decorrelate(covariances: Array, lengths: Array) -> tuple[Array, Array, floa
         transform[noisy] = np.linalg.eigh(combination)[1].T @ white
         variances, residual = _diagonals(transform, covariances)
     if residual > _LARGEST_RESIDUAL:
-        raise InputError(
+        raise NoFrame(
             "noise: no one set of coordinates makes the noise of every step independent across "
             'the axes, which a grid needs; use method="paper"'
         )

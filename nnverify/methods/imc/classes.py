@@ -16,7 +16,7 @@ _MOST_PROGRAMS = 256
 def sharp_classes(problem: Problem, frame: Frame, grid: Grid) -> CellClasses:
     """Classify the cells. On a coarse grid one that wrongly counts as unsafe costs much."""
     classes = classify(problem, grid, frame.noiseless)
-    if frame.noiseless.any() or frame.slack.any():
+    if frame.noiseless.any() or frame.slack.any() or problem.domain.curved:
         return classes
     parts = [rows for obstacle in in_time(problem.obstacles) for rows in obstacle.exact_parts]
     parts += problem.domain.exact_complement

@@ -64,7 +64,7 @@ def test_a_shared_edge_is_an_overlap_only_without_noise_across_it():
     problem = random_walk(noise=nv.Noise(std=[1, 0]), obstacles=[nv.Shape.box([[0, 1], [0, 1]])])
     frame = noise_frame(problem, 1)
     meets = classify(problem, frame.uniform_grid(8), frame.noiseless).meets_unsafe
-    assert np.flatnonzero(meets[4]).tolist() == [0, 3, 4, 5, 7]
+    assert np.flatnonzero(meets[4]).tolist() == [3, 4, 5]
     assert np.flatnonzero(meets[:, 4]).tolist() == [4]
 
 
