@@ -98,7 +98,8 @@ class _Twins:
             self.add(cp.abs(self.x[i]) <= limit, self.z3.Abs(self.reals[i]) <= limit)
 
     def dot(self, row: Any, reals: Any) -> Any:
-        return self.z3.Sum([float(factor) * real for factor, real in zip(row, reals, strict=True)])
+        terms = [float(factor) * real for factor, real in zip(row, reals, strict=True) if factor]
+        return self.z3.Sum(terms) if terms else self.z3.RealVal(0)
 
     def atom(self) -> tuple[Any, Any]:
         """Small integers, so that rows often are parallel or just touch."""

@@ -57,9 +57,9 @@ def run(bench: Bench) -> None:
 
 def _formulas(bench: Bench, share: float) -> None:
     tallies: dict[str, Counter[str]] = {
-        "QF_LRA scripts": formulas.compare_with_z3(int(8000 * share)),
+        "QF_LRA scripts": formulas.compare_with_z3(int(11000 * share)),
         "linear": formulas.compare_sessions(formulas.linear_session, int(2000 * share)),
-        "networks": formulas.compare_sessions(formulas.network_session, int(400 * share)),
+        "networks": formulas.compare_sessions(formulas.network_session, int(600 * share)),
     }
     if wrong := sum(tally["wrong"] for tally in tallies.values()):
         raise WrongAnswer(f"{wrong} random formulas differ from Z3")

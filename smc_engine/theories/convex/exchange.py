@@ -32,7 +32,8 @@ def exchanges(
     store: Store, links: list[Link], atoms: Collection[int], known: dict[object, Exchange]
 ) -> Iterator[Exchange]:
     """One about all the links in a chain, if they form one; then one about each."""
-    places = store.definitions(atoms) if len(links) > 1 else {}
+    outputs = [column for link in links for column in link.stage.outputs.tolist()]
+    places = store.definitions(atoms, outputs) if len(links) > 1 else {}
     definitions = {column: block.rows[row] for column, (block, row) in places.items()}
     chain = Chain.through([link.stage for link in links], definitions)
     if chain and len(links) > 1:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from time import perf_counter
 from typing import NamedTuple
@@ -128,23 +128,25 @@ class Store:
     def guards(self, owners: Indices) -> list[int]:
         return list({each for owner in np.unique(owners) for each in self.blocks[owner].guard})
 
-    def definitions(self, true: Collection[int]) -> dict[int, Place]:
-        """The columns that stand alone on one side of an equation in force, and the first such."""
+    def definitions(self, true: Collection[int], taken: Iterable[int]) -> dict[int, Place]:
+        """Each column not `taken` that stands alone on one side of an equation in force."""
         found: dict[int, Place] = {}
+        closed = set(taken)
         for block in self._in_force(true):
-            row = 0
-            for source in block.sources if block.plain else ():
-                if isinstance(source, cp.constraints.Equality):
-                    whole = [side for side in source.args if side.shape == source.shape]
-                    for i, columns in enumerate(zip(*map(self.picked, whole), strict=True), row):
-                        factors = dict(block.rows[i][0])
-                        free = (
-                            c for c in columns if c not in found and abs(factors.get(c, 0)) == 1
-                        )
-                        if (column := next(free, None)) is not None and len(factors) > 1:
-                            found[int(column)] = block, i
-                row += source.size
+            for row, sides in enumerate(self._lone_sides(block) if block.plain else ()):
+                factors = dict(block.rows[row][0])
+                free = [c for c in sides if c not in closed and abs(factors.get(c, 0)) == 1]
+                if free and len(factors) > 1:
+                    found[free[0]] = block, row
+                    closed.add(free[0])
         return found
+
+    def _lone_sides(self, block: Block) -> Iterator[Sequence[int]]:
+        """For each row of a plain block, what `picked` says of its sides if it is an equation."""
+        for source in block.sources:
+            sides = source.args if isinstance(source, cp.constraints.Equality) else []
+            picks = [self.picked(side).tolist() for side in sides if side.shape == source.shape]
+            yield from zip(*picks, strict=True) if picks else [()] * source.size
 
     def _in_force(self, true: Collection[int]) -> list[Block]:
         holds = frozenset(true).issuperset

@@ -208,6 +208,8 @@ class ConvexTheory(Theory):
                 for exchange in exchanges(self.store, links, atoms, self._exchanges):
                     if verdict := self._from_proposals(exchange, atoms):
                         return verdict
+                    if perf_counter() >= self.deadline:
+                        return Unknown(TIME_LIMIT)
                 self._beyond_proposals.add(atoms)
             for link in links:
                 link.neurons()
