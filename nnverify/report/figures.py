@@ -7,6 +7,7 @@ a copy of the map with its colours left out.
 from __future__ import annotations
 
 import io
+import time
 import warnings
 from dataclasses import dataclass
 from typing import cast
@@ -31,6 +32,7 @@ Window = tuple[float, float, float, float]  # left, top, width and height, as sh
 
 _DPI = 150
 _SLICE_PIXELS = 160  # where there are several slices to fill
+_PROBE_PIXELS, _LOOKUP_SECONDS = 40, 2.0
 _LOOK = {
     "font.size": 9.5,
     "axes.edgecolor": style.INK,
@@ -73,14 +75,13 @@ def render(result: Result, estimate: Estimate | None) -> Figures:
         matplotlib.rcdefaults()
         matplotlib.rcParams.update(_LOOK)  # type: ignore[arg-type]
         planes = chosen_planes(result)
-        pixels = maps.PIXELS if len(planes) == 1 else _SLICE_PIXELS
         start, failing = (
             (focus(result), None) if estimate is None else (estimate.state, estimate.run)
         )
         line = timeline(result.problem, start, shown_steps(result), failing)
         tiles = _tiles(result, line)
         return Figures(
-            [_slice(result, plane, pixels) for plane in planes],
+            [_slice(result, plane, len(planes)) for plane in planes],
             _png(_drawn(plot_horizon(result, _panel((8.6, 4.0), top=0.1)))),
             _png(_drawn(plot_trajectories(result, _panel()))),
             line,
@@ -107,9 +108,23 @@ def _sheet(tiles: list[Image.Image], columns: int = 3) -> Image.Image:
     return sheet
 
 
-def _slice(result: Result, plane: Plane, pixels: int) -> Slice:
+def _resolutions(result: Result, plane: Plane, slices: int) -> list[int]:
+    """Pixels an axis for each horizon shown: fewer if the bounds are slow to look up."""
+    most, frames = maps.PIXELS if slices == 1 else _SLICE_PIXELS, len(shown_horizons(result))
+    if plane.is_line:
+        return [most] * frames
+    started = time.thread_time()
+    maps.sample(result, plane, None, _PROBE_PIXELS)
+    each = max(time.thread_time() - started, 1e-6) / _PROBE_PIXELS**2
+    affordable = _LOOKUP_SECONDS / (slices * each)
+    early, last = (int(np.clip((affordable / k) ** 0.5, _PROBE_PIXELS, most)) for k in (frames, 2))
+    return [early] * (frames - 1) + [last]
+
+
+def _slice(result: Result, plane: Plane, slices: int) -> Slice:
     frames = []
-    for horizon in shown_horizons(result):
+    sizes = _resolutions(result, plane, slices)
+    for horizon, pixels in zip(shown_horizons(result), sizes, strict=True):
         lower, upper = maps.sample(result, plane, horizon, pixels)
         frames.append((_frame(plane, upper), _frame(plane, lower)))
     regions, panels = _panel(), _map_panels(plane)

@@ -26,6 +26,7 @@ from nnverify.report.facts import problem_facts, run_facts
 from nnverify.report.figures import Figures, Slice, render
 from nnverify.report.planes import focus
 from nnverify.report.timeline import MOST_STATES, keys
+from smc_engine.errors import InputError
 
 ESTIMATE_SECONDS = 6.0  # after which the report goes without an estimate
 _SLICE_FILE = re.compile(r"(bounds|regions)-(x\d+-x\d+|whole)\.png")
@@ -46,6 +47,8 @@ def write_report(
         check = until(time.perf_counter() + ESTIMATE_SECONDS)
         estimate = quick_estimate(result.problem, result.horizon, check) or False
     shown = estimate if isinstance(estimate, Estimate) else None
+    if shown is not None and len(shown.state) != result.problem.dimension:
+        raise InputError("estimate: is of a problem with another number of states")
     figures = render(result, shown)
     files = {"horizon.png": figures.horizon, "trajectories.png": figures.trajectories}
     files["states.png"] = figures.all_states
