@@ -96,7 +96,8 @@ def checked_settings(problem: Problem, **given: Any) -> Settings:
     given |= {key: bool(given[key]) for key in given.keys() & {"merge", "normalize", "refine"}}
     if given.get("cells") is not None:
         given["cells"] = checked_count(given["cells"], "cells", 1)
-    settings = Settings(**given | {"horizon": problem.checked_horizon(given.get("horizon"))})
+    given["horizon"] = problem.checked_horizon(given.get("horizon"))
+    settings = Settings(**given)
     if settings.method == "paper":
         require_snn_smc(problem, "the paper's method")
         require_plain(problem, settings.horizon, "the paper's method")

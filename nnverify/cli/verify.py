@@ -63,13 +63,13 @@ def verify(
 ) -> None:
     """Bound the probability of failure from every state."""
     from nnverify.api import checked_settings
-    from nnverify.clock import limited_by, until
+    from nnverify import clock
     from nnverify.formats.problem_file import load_problem
     from nnverify.methods.job import Job
     from nnverify.parallel import Workers
 
     started = time.perf_counter()
-    with limited_by(until(started + (math.inf if time_limit is None else time_limit))):
+    with clock.limited_by(clock.until(started + (math.inf if time_limit is None else time_limit))):
         problem = load_problem(problem_file)
     settings = checked_settings(
         problem,
@@ -139,7 +139,7 @@ def _print(result: "Result", as_json: bool) -> None:
 
 
 def _estimate(job: "Job", result: "Result", seconds: float) -> "Estimate | Literal[False]":
-    from nnverify.clock import until
+    from nnverify import clock
     from nnverify.estimation import quick_estimate
     from smc_engine.outcome import OutOfTime
 

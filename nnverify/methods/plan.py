@@ -178,8 +178,8 @@ class _Plan:
             own, bounds = bounds[: stored["bounds"]], bounds[stored["bounds"] :]
             kept = {key: stored[key] for key in _KEPT}
             if own or stored["finished"]:
-                going = {} if stored["finished"] else {"stopped": "", "advice": ""}
-                self.parts[name].last = replace(earlier, bounds=tuple(own), **kept | going)
+                kept |= {} if stored["finished"] else {"stopped": "", "advice": ""}
+                self.parts[name].last = replace(earlier, bounds=tuple(own), **kept)
 
     def ending(self) -> Result:
         """Return the result, with why the run stopped and what would take it further."""

@@ -75,7 +75,9 @@ class GridBounds(Bounds):
 
     def last_alone(self, horizon: int) -> Self:
         """Keep only the last row, which is for `horizon`."""
-        lower, upper = (Planes(*(part[-1:].copy() for part in p)) for p in (self.lower, self.upper))
+        lower, upper = (
+            Planes._make(part[-1:].copy() for part in p) for p in (self.lower, self.upper)
+        )
         return replace(self, lower=lower, upper=upper, only=horizon)
 
     @classmethod
@@ -107,7 +109,7 @@ class GridBounds(Bounds):
         if self.open_sides is None:
             return np.zeros(len(lows), dtype=bool)
         ends = np.where(self.open_sides, self.grid.extent, [-np.inf, np.inf])
-        return ((lows < ends[:, 0]) | (highs > ends[:, 1])).any(axis=1)
+        return np.asarray(((lows < ends[:, 0]) | (highs > ends[:, 1])).any(axis=1))
 
     def worst(self, polytope: Polytope, steps: int) -> tuple[float, Array]:
         grid, steps = self.grid, self._row(steps)

@@ -48,7 +48,7 @@ def course_of(problem: Problem, horizon: int) -> Course:
     deviations = math.sqrt(2 * math.log(ways))
     low, high = initial.box.T.copy()
     going = np.ones((len(starts), _RUNS_A_START, 1), dtype=bool)
-    visited = []
+    visited: list[Array] = []
     for now in steps_of_runs(problem, starts.repeat(_RUNS_A_START, axis=0), steps, random):
         # A run's last state counts too, so that the box takes in the goal or the wall.
         states = np.clip(now.states, -MAX_MAGNITUDE, MAX_MAGNITUDE).reshape(len(starts), -1, n)

@@ -28,7 +28,7 @@ class NoiseCells(NamedTuple):
     cuts: Indices  # (N, r), how often each was halved
 
     def taken(self, which: Mask | Indices) -> "NoiseCells":
-        return NoiseCells(*(part[which] for part in self))
+        return NoiseCells._make(part[which] for part in self)
 
 
 def cut_noise(
@@ -113,8 +113,8 @@ def _halved(
 def _patches_of(found: Enclosures, kept: Mask) -> Enclosures:
     """Keep the patches of the `kept` boxes, and number those boxes anew."""
     mask = kept[found.boxes]
-    boxes, *rest = (array[mask] for array in found[:-1])
-    return Enclosures._make([(np.cumsum(kept) - 1)[boxes], *rest, 0])
+    boxes = (np.cumsum(kept) - 1)[found.boxes[mask]]
+    return Enclosures._make([boxes, *(array[mask] for array in found[1:-1]), 0])
 
 
 def _joined(parts: list[tuple[NoiseCells, Enclosures]]) -> tuple[NoiseCells, Enclosures]:

@@ -59,13 +59,13 @@ class Reach:
             images.boxes[:, :, 0] < grid.extent[:, 0],
             images.boxes[:, :, 1] > grid.extent[:, 1],
         )
-        self._leaves = (below | above).any(axis=1)
-        self._strays = ((below & open_sides[:, 0]) | (above & open_sides[:, 1])).any(axis=1)
+        self._leaves = np.asarray((below | above).any(axis=1))
+        strays = (below & open_sides[:, 0]) | (above & open_sides[:, 1])
         gone = (images.boxes[:, :, 1] < grid.extent[:, 0]) | (
             images.boxes[:, :, 0] > grid.extent[:, 1]
         )
         self._lands = ~gone.any(axis=1) & (images.undefined != 2)
-        self._strays &= images.undefined != 2
+        self._strays = strays.any(axis=1) & (images.undefined != 2)
 
     def kept_in(self, zeros: Mask, failure_is_zero: bool, among: Mask | None = None) -> Mask:
         """Return the cells, `among` those marked, that have patches and step only into `zeros`."""

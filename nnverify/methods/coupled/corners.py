@@ -51,7 +51,7 @@ def fill_corners(
             place = rise / reach if reach > 0.0 else 0.0
             above = offset + rise if role == BY_PLANE and not flips else height + rate * place
             if role == BY_PLANE and flips:
-                below = -(offset + rise)
+                below: float = -(offset + rise)
             else:
                 below = -math.log((r_low * (1 - place) + r_high * (1 + place)) / 2 + floor)
             envelopes[0, node] = above + _SINGLE * (abs(above) + reach) + 1e-12

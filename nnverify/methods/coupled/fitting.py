@@ -52,7 +52,8 @@ class Workspace(NamedTuple):
 
 def workspace(dimension: int, rows: int) -> Workspace:
     vectors, corners = np.empty((5, dimension)), np.empty((2, 2 ** min(dimension, _CORNER_AXES)))
-    return Workspace(*vectors[:3], vectors[3:], corners, np.empty(rows, np.uint64), np.empty(rows))
+    row_arrays = np.empty(rows, np.uint64), np.empty(rows)
+    return Workspace(vectors[0], vectors[1], vectors[2], vectors[3:], corners, *row_arrays)
 
 
 @kernel

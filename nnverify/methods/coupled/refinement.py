@@ -102,8 +102,8 @@ class _Refinement:
     def advance(self) -> Stop | None:
         """Sweep one more grid, or say why not."""
         if is_doomed(self.job):
-            grid = self.frame.uniform_grid(1)
-            certain = GridBounds.from_values(grid, *np.ones((2, 1, *grid.shape)))
+            cell = self.frame.uniform_grid(1)
+            certain = GridBounds.from_values(cell, *np.ones((2, 1, *cell.shape)))
             self.result = self.job.result([certain.last_alone(FOREVER)], cells=1)
             return budget.DOOMED
         left = Budget(self.job, self.result, self.quality)
