@@ -25,7 +25,7 @@ def lazy_exports(package: str) -> tuple[list[str], Callable[[str], Any], Callabl
     def load(name: str) -> Any:
         if name not in homes:
             raise AttributeError(f"module {package!r} has no attribute {name!r}")
-        setattr(module, name, getattr(import_module(homes[name]), name))
-        return getattr(module, name)
+        # Importing a subpackage of the same name binds it already, and that one can be called.
+        return vars(module).setdefault(name, getattr(import_module(homes[name]), name))
 
     return sorted(homes), load, lambda: sorted(homes)

@@ -24,6 +24,7 @@ from nnverify.formats.networks.budget import reading_until
 from nnverify.formats.vnnlib import Case, Property, read_property
 from nnverify.parallel import Workers
 from smc_engine.errors import InputError
+from smc_engine.float_errors import default_float_errors
 from smc_engine.network import Network, require_piecewise_linear
 from smc_engine.outcome import (
     TIME_LIMIT,
@@ -56,6 +57,7 @@ class PropertyAnswer:
         )
 
 
+@default_float_errors
 def check(
     network: Network | str | PathLike[str] | object,
     property: str | PathLike[str],

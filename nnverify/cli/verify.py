@@ -62,8 +62,8 @@ def verify(
     refine: Annotated[bool, Option(help="The paper's method: split cells.")] = True,
 ) -> None:
     """Bound the probability of failure from every state."""
-    from nnverify.api import checked_settings
     from nnverify import clock
+    from nnverify.api import checked_settings
     from nnverify.formats.problem_file import load_problem
     from nnverify.methods.job import Job
     from nnverify.parallel import Workers
@@ -143,7 +143,7 @@ def _estimate(job: "Job", result: "Result", seconds: float) -> "Estimate | Liter
     from nnverify.estimation import quick_estimate
     from smc_engine.outcome import OutOfTime
 
-    deadline = until(min(job.deadline + _ESTIMATE_GRACE, time.perf_counter() + seconds))
+    deadline = clock.until(min(job.deadline + _ESTIMATE_GRACE, time.perf_counter() + seconds))
 
     def check() -> None:
         if interrupts.number:

@@ -19,6 +19,7 @@ from nnverify.model.problem import Problem
 from nnverify.model.simulation import checked_state, simulated_steps
 from smc_engine.arrays import Array, checked_count
 from smc_engine.errors import InputError
+from smc_engine.float_errors import default_float_errors
 from smc_engine.outcome import OutOfTime
 
 LONGEST = 10_000  # steps that are simulated
@@ -50,6 +51,7 @@ class Estimate:
         return self.probability
 
 
+@default_float_errors
 def estimate(
     problem: Problem, seed: int = 0, *, horizon: float | None = None, state: ArrayLike | None = None
 ) -> Estimate:

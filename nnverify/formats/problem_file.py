@@ -18,6 +18,7 @@ from nnverify.model.sensors import Lidar, LinearSensor, Sensor
 from nnverify.model.validation import within
 from nnverify.suggestions import suggestion
 from smc_engine.errors import InputError
+from smc_engine.float_errors import default_float_errors
 from smc_engine.outcome import OutOfTime
 from smc_engine.text import read_text, unpacked_name
 
@@ -31,6 +32,7 @@ _SHAPE_KEYS = ("box", "polygon", "A", "b", "where", "axes", "steps")
 _SENSOR_KEYS = {"linear": ("C", "offset"), "lidar": ("rays", "angles_deg", "axes")}
 
 
+@default_float_errors
 def load_problem(path: str | os.PathLike[str]) -> Problem:
     """Read a problem from a TOML or JSON file, with the controller that it names.
 

@@ -32,6 +32,7 @@ from nnverify.model.bounds import Bounds
 from nnverify.model.cell_bounds import CellBounds
 from nnverify.model.grid_bounds import GridBounds
 from smc_engine.errors import InputError
+from smc_engine.float_errors import default_float_errors
 from smc_engine.text import read_text
 
 MANIFEST = "result.json"
@@ -71,6 +72,7 @@ def summary(result: answers.Result) -> dict[str, Any]:
     }
 
 
+@default_float_errors
 def save_result(result: answers.Result, folder: str | PathLike[str], *, pack: bool = True) -> None:
     """Write `result` into `folder`, in place of any earlier one. Packing takes seconds."""
     with owning(Path(folder)):
@@ -123,6 +125,7 @@ def holds_result(folder: Path) -> bool:
     return False
 
 
+@default_float_errors
 def load_result(folder: str | PathLike[str]) -> Result:
     """Read a result that `Result.save` or `nnverify verify --out` wrote into `folder`."""
     path = Path(folder) / MANIFEST

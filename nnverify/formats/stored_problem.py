@@ -3,6 +3,7 @@
 import hashlib
 import json
 import math
+import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -19,6 +20,7 @@ from smc_engine.network import Network
 Table = dict[str, Any]
 
 _PLANT = ("states", "controls", "next", "derivative", "period", "substeps", "integrator")
+_SPACING = re.compile(r"\s|\\[tnr]")  # in a formula, as JSON writes it
 _OPTIONAL = ("let", "random", "reads", "actions")
 
 
@@ -110,7 +112,8 @@ def fingerprint(problem: Problem) -> str:
     """Return a digest of what the problem means, whatever its name, comments and encoding."""
     tables, arrays = store_problem(problem)
     shapes = {name: array.shape for name, array in arrays.items()}
-    digest = hashlib.sha256(json.dumps([tables | {"name": "", "sources": {}}, shapes]).encode())
+    text = json.dumps([tables | {"name": "", "sources": {}}, shapes], ensure_ascii=False)
+    digest = hashlib.sha256(_SPACING.sub("", text).encode())
     for array in arrays.values():
         digest.update(array.tobytes())
     return digest.hexdigest()

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from nnverify.geometry.exact import Row, bounding_box, exact_row, satisfies
 from smc_engine.arrays import EPSILON, Array, checked_array, checked_rows
 from smc_engine.errors import InputError
+from smc_engine.float_errors import default_float_errors
 
 _TINY = float(np.finfo(np.float64).tiny)
 _FLAT = 1e-10  # vertices thinner than this, against their extent, span fewer dimensions
@@ -40,6 +41,7 @@ class Polytope:
         return with_bounds(cls(normals[finite], offsets[finite]), ends)
 
     @classmethod
+    @default_float_errors
     def from_vertices(cls, vertices: ArrayLike) -> "Polytope":
         """The convex hull of `vertices` (V, n), rounded outward. It may be flat, or one point."""
         points = checked_array(vertices, "vertices", 2)
@@ -63,6 +65,7 @@ class Polytope:
         box = bounding_box(exact_rows(self), self.dimension)
         return checked_array(box or [(1.0, 0.0)] * self.dimension, "bounds", 2, infinite=True)
 
+    @default_float_errors
     def contains(self, points: ArrayLike) -> NDArray[np.bool_]:
         """Decide exactly which of `points` (N, n) lie in the set, boundary included."""
         states = checked_rows(points, "points", self.dimension)

@@ -22,6 +22,7 @@ from nnverify.model.noise import Noise
 from nnverify.model.sensors import Lidar, Sensor
 from smc_engine.arrays import Array, checked_count, checked_rows
 from smc_engine.errors import InputError
+from smc_engine.float_errors import default_float_errors
 from smc_engine.network import Network, after_affine, clipped
 
 KINDS = ("safety", "reach-avoid")
@@ -68,6 +69,7 @@ class Problem:
     name: str
     sources: dict[str, str]  # the SHA-256 of each file that the problem was read from
 
+    @default_float_errors
     def __init__(
         self,
         *,
@@ -176,6 +178,7 @@ class Problem:
         steps = {step for first, last in windows for step in (first, last + 1)}
         return sorted(int(step) for step in steps if 0 < step < math.inf)
 
+    @default_float_errors
     def is_unsafe(self, states: ArrayLike, step: int = 0) -> NDArray[np.bool_]:
         """Decide exactly which `states` (N, n) are outside the domain or in an obstacle."""
         unsafe = ~self.domain.contains(states)
@@ -184,6 +187,7 @@ class Problem:
                 unsafe |= obstacle.contains(states)
         return unsafe
 
+    @default_float_errors
     def is_goal(self, states: ArrayLike, step: int = 0) -> NDArray[np.bool_]:
         """Decide exactly which `states` (N, n) are in a goal and not unsafe."""
         points = checked_rows(states, "states", self.dimension)
@@ -203,6 +207,7 @@ class Problem:
 
     # The closed loop
 
+    @default_float_errors
     def mean(self, states: ArrayLike) -> Array:
         """Return the next state (N, n) from safe `states` (N, n), with all randomness at its mean.
 

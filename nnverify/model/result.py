@@ -13,6 +13,7 @@ from nnverify.model.problem import Problem, checked_steps
 from nnverify.model.working import safe_sample
 from smc_engine.arrays import Array, checked_rows
 from smc_engine.errors import InputError
+from smc_engine.float_errors import default_float_errors
 
 
 class Interval(NamedTuple):
@@ -58,6 +59,7 @@ class Result:
         """Return lower bounds (N,) on the probability of failing within `horizon` steps."""
         return self.interval(states, horizon)[0]
 
+    @default_float_errors
     def interval(self, states: ArrayLike, horizon: float | None = None) -> tuple[Array, Array]:
         """Return `lower` and `upper` together, for the cost of one."""
         points, steps = checked_rows(states, "states", self.problem.dimension), self._steps(horizon)
@@ -108,6 +110,7 @@ class Result:
         return self._survey(self.horizon)[1]
 
     @cached_property
+    @default_float_errors
     def shares(self) -> Shares:
         """Measured on at least 65,536 evenly spread states, so good to about 0.1% of the whole."""
         lower, upper = self.interval(safe_sample(self.problem))
@@ -126,6 +129,7 @@ class Result:
     def _surveys(self) -> dict[int, tuple[Interval, Array | None]]:
         return {}
 
+    @default_float_errors
     def _survey(self, steps: int) -> tuple[Interval | None, Array | None]:
         """Return the bounds on the initial set, and its worst state."""
         initial = initial_set(self.problem)

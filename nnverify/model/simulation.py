@@ -12,6 +12,7 @@ from nnverify.model.noise import square_root
 from nnverify.model.problem import FOREVER, Problem
 from smc_engine.arrays import Array, checked_array, checked_count
 from smc_engine.errors import InputError
+from smc_engine.float_errors import default_float_errors
 
 CONFIDENCE = 0.95
 CUT_OFF = 1_000  # steps after the last time window, for which an unbounded horizon is simulated
@@ -49,6 +50,7 @@ class Simulation:
         return self.probability
 
 
+@default_float_errors
 def simulate(
     problem: Problem,
     state: ArrayLike,

@@ -14,10 +14,12 @@ from nnverify.step.encoding import compile_encoding
 from nnverify.step.source import sources
 from smc_engine.conflicts import reduction
 from smc_engine.errors import InputError
+from smc_engine.float_errors import default_float_errors
 from smc_engine.oracles.choice import named_oracle
 from smc_engine.theories.relu.query import start_clock
 
 
+@default_float_errors
 def solve_transition(
     problem: Problem,
     source: Polytope,
@@ -50,6 +52,7 @@ def solve_transition(
     return first_witness(part.solve(augmented, z, deadline) for part in parts)
 
 
+@default_float_errors
 def transition_bound(
     problem: Problem,
     source: Polytope,

@@ -12,6 +12,7 @@ from nnverify.formats.messages import located
 from nnverify.formats.networks.lowering import lower
 from nnverify.formats.networks.torch_module import trace_module
 from smc_engine.errors import InputError
+from smc_engine.float_errors import default_float_errors
 from smc_engine.network import Network
 from smc_engine.text import unpacked_name
 
@@ -28,6 +29,7 @@ _READERS = {
 _PICKLES = (".pt", ".pth", ".pkl", ".pickle", ".joblib", ".ckpt", ".zip")
 
 
+@default_float_errors
 def load_network(source: str | PathLike[str] | object, output: str | int | None = None) -> Network:
     """Read a network from a file, or from a `torch.nn.Sequential`.
 
