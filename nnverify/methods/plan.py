@@ -186,10 +186,11 @@ class _Plan:
         ran = [part.last for part in self.parts.values() if part.last is not None]
         settings, result = self.job.settings, self.result
         if not ran or (settings.until == "verdict" and result.verdict in ("holds", "fails")):
-            advice = "leave out until, to go on to the tolerance"
+            advice = "leave out until, to go on to the tolerance" if ran else ""
             return replace(result, finished=True, stopped="the verdict is decided", advice=advice)
         cut_short = [last for last in ran if last.stopped and not last.finished]
-        last = cut_short[0] if cut_short else self.parts[self._best()].last
+        speaker = self._latest if self._latest and not self._is_open() else self.parts[self._best()]
+        last = cut_short[0] if cut_short else speaker.last
         assert last is not None
         if not last.stopped or (self._is_open() and not cut_short and self.job.seconds_left() <= 0):
             stopped, advice = "the time limit was reached", "raise the time limit"

@@ -139,7 +139,7 @@ def test_methods_that_cannot_take_a_problem_name_the_cause(load, tmp_path):
     with pytest.raises(nv.InputError, match=r"^property\.horizon: an interval Markov chain"):
         nv.verify(problem, "imc")
     status, _, error = nnverify(
-        "export", tmp_path / "loop.toml", tmp_path / "a.drn", "--cells", 4, "--horizon", 3
+        "export", tmp_path / "loop.toml", "--drn", tmp_path / "a.drn", "--cells", 4, "--horizon", 3
     )
     assert status == 2 and "domain: an interval Markov chain cannot take an open domain" in error
 
