@@ -103,6 +103,9 @@ def _estimate(
         ceiling = min(_WORST_OVER_MEAN * _interval(runs, leads)[1], 1.0)
         return Estimate(state, 0.0, (0.0, ceiling), runs.steps)
     found = _measured(runs, state, leads, _FINAL_SHARE * budget, random)
+    if search.total(found) and not search.total(leads):  # it was worth the whole effort after all
+        again = _measured(runs, state, found, _FINAL_SHARE * budget, random)
+        found = again if search.total(again) else found
     run, cause = _likeliest(runs, state, max(found, key=lambda lead: lead.descent.probability))
     probability = min(search.total(found), 1.0)
     return Estimate(state, probability, _interval(runs, found), runs.steps, run, cause)
