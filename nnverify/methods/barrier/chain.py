@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from nnverify.methods.barrier.course import Course, Start
+from nnverify.methods.barrier.course import Course, Start, joined
 from nnverify.methods.barrier.fit import Fit
 from nnverify.methods.barrier.forecast import Line, Reach, clearances, slants
 from nnverify.methods.barrier.hazards import Hazard, pressure
@@ -26,6 +26,7 @@ _EVEN_SHARE = 0.2  # of the runs, spread evenly over the window; the rest go by 
 _SCALES = np.geomspace(1e-3, 4, 200)
 _SEED_FLOOR = -3.0  # on the hazard the pressure is at least 0, so only its edge needs a proof
 _WIDENING = 1.5  # of the runs in a fit: curvature costs more than it seems, further back
+_GRACE = 8  # times the boxes, for a link whose bound is still far above the tolerance
 _REFITS = 4
 _SEED_MARGIN = 3.0  # times the margin of a link
 
@@ -92,16 +93,17 @@ def _multipliers(reaches: list[Reach], box: Array, wanted: float) -> tuple[Array
 
 
 class Links:
-    """Builds the chain of a plan, giving up about `slack` nats for a short proof."""
+    """Builds the chain of a plan, giving up about `slack` nats for a short proof.
 
-    def __init__(self, course: Course, plan: Plan, floor: float, slack: float) -> None:
+    Half goes to the proofs' tolerance, and `lean` times half to the fits' margins.
+    """
+
+    def __init__(self, course: Course, plan: Plan, floor: float, slack: float, lean: float) -> None:
         self.course, self.plan, self.floor = course, plan, floor
         length, size = plan.window[-1], len(course.box)
         slack /= 1 if len(course.step.bends) else 10
-        self._margin, self._tolerance = (
-            slack / (size * (length + 3)) * _WIDENING**2,
-            slack / (2 * length + 2),
-        )
+        self._margin = lean * slack / (size * (length + 3)) * _WIDENING**2
+        self._tolerance = slack / (2 * length + 2)
         self._binding: dict[int, Array] = {}  # at each link, when it was last fitted
 
     def terms(self, sections: Sequence[Quadratic], boxes: int) -> Iterator[Terms]:
@@ -110,6 +112,7 @@ class Links:
         With no `boxes` for each link's proof, the terms are only guesses.
         """
         course, (hazard, window, multipliers, frames, *_) = self.course, self.plan
+        step = course.step.for_chains()
         length, served, constant = window[-1], set(window), 0.0
 
         def fenced(j: int) -> Quadratic | None:
@@ -130,7 +133,7 @@ class Links:
             raise Degenerate
         for j in range(1, length + 1):
             f = expectation(q, course.noise(length - j))
-            fit = Fit(course.step, f, frames[j], fenced(j), self.floor, self._margin, course.meter)
+            fit = Fit(step, f, frames[j], fenced(j), self.floor, self._margin, course.meter)
             q, excess = self._link(j, fit, boxes)
             constant += math.exp(min(self.floor + excess, 0.0))
             if constant >= 1:
@@ -138,13 +141,15 @@ class Links:
             if j in served:
                 yield course.term(q, constant)
 
-    def expected(self, guesses: Terms) -> float:
-        """Return the logarithm of what the proof will make of guessed terms, on the box."""
-        offsets = guesses.offsets.copy()
-        offsets[:, 0] += (
-            self._tolerance * np.array(self.plan.window) * (len(self.course.step.bends) > 0)
-        )
-        return math.log(guesses._replace(offsets=offsets).peak(self.course.states)[0])
+    def expected(self, sections: Sequence[Quadratic]) -> float:
+        """Fit the chain, and return the logarithm of what its proof should give on the box."""
+        try:
+            guesses = joined(list(self.terms(sections, 0)))
+        except Degenerate:
+            return math.inf
+        if len(self.course.step.bends):
+            guesses.offsets[:, 0] += self._tolerance * np.array(self.plan.window)
+        return math.log(guesses.peak(self.course.states)[0])
 
     def _link(self, j: int, fit: Fit, boxes: int) -> tuple[Quadratic, float]:
         """Return the fitted q, raised by the excess that is left, and that excess."""
@@ -163,6 +168,7 @@ class Links:
                 self.course.meter,
                 tolerance=tolerance,
                 boxes=boxes,
+                grace=_GRACE,
                 enough=tolerance if bent else tolerance / 10,
                 hopeless=math.inf if last else 2 * tolerance,
             )

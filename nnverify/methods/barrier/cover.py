@@ -23,6 +23,8 @@ _FEW_LINKS = 80  # with no more, each step of a hazard gets a chain of its own a
 _LEAST_SLACK, _MOST_SLACK = 1.5, 4.0  # nats that a chain gives up for a short proof
 _CHAIN_BOXES = 5  # times those of a section: a link has less room for errors
 _HARDER = 10  # times the boxes, for a tube that would otherwise not last
+_SWOLLEN = 3.0  # nats lost beyond the slack: the margins may have grown from link to link
+_LEAN = 0.05  # of the margin, for a second try then
 _NEAR_IDEAL = 1.0  # nats: a window that loses less is not split
 
 _log = logging.getLogger("nnverify")
@@ -97,14 +99,15 @@ class Cover:
 
     def forecast(self, hopeless: float) -> float:
         """Fit without proving. Return the logarithm of the bound to expect."""
-        if len(self.course.step.bends):
-            self._guessed = self._tube(proving=False)
-            if self._open(self._guessed) and len(self._guessed.sections) <= self.question.last:
-                self._try_harder()
-        else:  # the proof costs no more than the guess
-            self._guessed = self.proven = (
-                self.proven if self.proven.parts else self._tube(proving=True)
-            )
+        if not len(self.course.step.bends):  # the tube's proof then costs no more than its guess
+            self._guessed = self.proven = self._tube(proving=True)
+        else:
+            self._guessed = coarse = self._tube(proving=False)
+            if coarse.end is None and len(coarse.sections) <= self.question.last:
+                self._harder = _HARDER
+                self._guessed = self._tube(proving=False)
+                if len(self._guessed.sections) <= len(coarse.sections) + 2:
+                    self._guessed, self._harder = coarse, 1
         drafts = self._chains(self._guessed, hopeless)
         used = self.aim + math.log(_TUBE_SHARE) if self._guessed.parts else -math.inf
         return float(logsumexp([used, *(draft.value for draft in drafts)]))
@@ -127,9 +130,7 @@ class Cover:
                 raise Degenerate
             pairs, steps = [(draft.hazard, k) for k in draft.window], list(draft.window)
             self.proven.parts.append(Part(pairs, terms._replace(firsts=np.array(steps)), steps))
-            _log.debug(
-                "barrier: %s %d..%d proven %.1f", draft.hazard, steps[0], steps[-1], math.log(value)
-            )
+            _log.debug("barrier: a chain of %d links gives %.3g", steps[-1], value)
             yield done / (1 + len(drafts))
 
     def certificate(self) -> Certificate:
@@ -156,15 +157,6 @@ class Cover:
             for k in part.lasts
         ]
         return Certificate(self.course.states, since, terms._replace(firsts=firsts), labels)
-
-    def _try_harder(self) -> None:
-        """Take more boxes, if finer enclosures make the tube go further."""
-        self._harder = _HARDER
-        finer = self._tube(proving=False)
-        if len(finer.sections) > len(self._guessed.sections) + 1:
-            self._guessed = finer
-        else:
-            self._harder = 1
 
     def _open(self, progress: Progress) -> dict[int, list[int]]:
         """Return the steps of each hazard that no term covers yet."""
@@ -213,7 +205,10 @@ class Cover:
         for index in sorted(windows, key=lambda index: -ideals[index]):
             shared = self.course.problem.constant_noise and sum(windows[index]) > _FEW_LINKS
             whole = [windows[index]] if shared else [[k] for k in windows[index]]
-            drafts += [draft(index, window) for window in whole]
+            for window in whole[::-1]:
+                drafts.append(draft(index, window))
+                if len(window) == 1 and drafts[-1].value > hopeless:
+                    return [Draft(index, window)]
         while drafts:
             settled = logsumexp([-math.inf, *(each.value for each in final)])
             rest = logsumexp([each.value for each in drafts])
@@ -246,31 +241,31 @@ class Cover:
         spare = allowed - self.question.risk(index, window)
         slack = float(np.clip(spare / 3, _LEAST_SLACK, _MOST_SLACK))
         wanted = allowed - slack - 1
-        for _ in range(2):
+        lean = 1.0
+        for _ in range(3):
             try:
                 plan = planned(self.course, hazard, window, wanted)
-                floor = max(allowed, plan.value + slack) - math.log(8 * sum(window))
-                if plan.value > 0:
-                    break
-                links = Links(self.course, plan, floor, slack)
-                terms = joined(list(links.terms(sections, 0)))
             except Degenerate:
                 break
-            value = links.expected(terms)
+            if plan.value > 0:
+                break
+            floor = max(allowed, plan.value + slack) - math.log(8 * sum(window))
+            links = Links(self.course, plan, floor, slack, lean)
+            value = links.expected(sections)
             _log.debug(
-                "barrier: %s %d..%d allowed %.1f plan %.1f best %.1f slack %.1f value %.1f",
-                index,
-                window[0],
-                window[-1],
-                allowed,
+                "barrier: chain for %s: planned %.1f, fitted %.1f",
+                (index, window[0], window[-1]),
                 plan.value,
-                plan.best,
-                slack,
                 value,
             )
             if value < best.value:
                 best = Draft(index, window, links, slack, value)
-            if value <= allowed or plan.best > plan.value - 1:
+            if value <= allowed:
                 break
-            wanted -= 1.5 * (value - allowed) + 1
+            if value > plan.value + slack + _SWOLLEN and lean == 1:
+                lean = _LEAN
+            elif plan.best < plan.value - 1 and value < 0:
+                wanted -= 1.5 * (value - allowed) + 1
+            else:
+                break
         return self._drafts.setdefault(key, best)

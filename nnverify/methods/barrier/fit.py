@@ -11,20 +11,11 @@ from nnverify.methods.barrier.forecast import directions, linearised
 from nnverify.methods.barrier.meter import Meter
 from nnverify.methods.barrier.proof import Claim, Map
 from nnverify.methods.barrier.quadratic import Degenerate, Frame, Quadratic
+from nnverify.methods.barrier.sections import shadow
+from nnverify.methods.barrier.step import pushed
 from smc_engine.arrays import Array
 
-_RADII = (
-    0.4,
-    0.8,
-    1.2,
-    1.8,
-    2.6,
-    4.0,
-    7.0,
-    14.0,
-    40.0,
-    150.0,
-)  # of the samples, over a normal sample's
+_RADII = (0.4, 0.8, 1.2, 1.8, 2.6, 4, 7, 14, 40, 150)  # of the samples, over a normal sample's
 _STRIDES = np.array([0.1, 0.3, 1.0, 3.0, 10.0])  # tried along a gradient, in standard deviations
 _CLIMBERS, _CLIMBS, _ROUNDS = 24, 3, 12
 _BEYOND = 1.15  # of the fence's radius: the proof's boxes jut out of it, so the fit must hold there
@@ -53,7 +44,7 @@ class Fit:
         meter: Meter,
     ) -> None:
         self.m, self.f, self.fence, self.floor, self._meter = m, f, fence, floor, meter
-        self._yard = fence and fence.lowered(-fence.offsets[0] * (_BEYOND**2 - 1))
+        self._shadow = shadow(fence, m.bends) if fence and len(m.bends) else None
         self.frame, self._free = _telling(m, f, frame)
         line, size = linearised(m, self.frame), len(frame.origin)
         self._margins = margin * np.where(np.arange(size) < self._free, 1.0, _FLAT_MARGIN)
@@ -80,7 +71,7 @@ class Fit:
         curves, turn = np.linalg.eigh(self._matrix[1:, 1:] + np.diag(share * self._margins))
         root = np.sqrt(np.maximum(curves, share * self._margins.min()))[:, None] * turn.T
         q = Quadratic.within(self.frame, self._matrix[0, 0] / 2, self._matrix[0, 1:], root)
-        return Claim(self.m, self.f, q, self.floor, True, self.fence)
+        return Claim(self.m, self.f, q, self.floor, True, self.fence, self._shadow)
 
     def improve(self, tolerance: float, points: Array) -> None:
         """Take in `points`, and the offenders that a local search finds."""
@@ -103,13 +94,12 @@ class Fit:
         self._matrix = self._matrix + np.diag(np.pad(repair, (0, size - self._free)))
 
     def _inside(self, places: Array) -> Array:
+        """Return points near `places` that are likely to count."""
         points = self.frame.points(places)
-        if self._yard is not None:
-            radii = np.sqrt(1 - self._yard(points) / self._yard.offsets[0])[:, None]
-            points = self._yard.centre + (points - self._yard.centre) / np.maximum(
-                radii * 1.0001, 1
-            )
-        return np.clip(points, *self.m.box.T)
+        if (fence := self._shadow) is not None:
+            radii = np.sqrt(np.abs(1 - fence(points) / fence.offsets[0]))[:, None] / _BEYOND
+            points = fence.centre + (points - fence.centre) / np.maximum(radii, 1)
+        return np.clip(pushed(points, *self.m.walls, self.frame), *self.m.box.T)
 
     def _take(self, places: Array) -> None:
         points, claim = self._inside(places), self.claim()
@@ -165,7 +155,7 @@ class Fit:
 
     def _climb(self) -> tuple[Array, Array]:
         """Ascend the excess from the samples where it is greatest. Return the places and values."""
-        claim, size = self.claim(_SPARED)._replace(fence=None), len(self.frame.origin)
+        claim, size = self.claim(_SPARED)._replace(shadow=None), len(self.frame.origin)
 
         def excess(places: Array) -> Array:
             return claim.excess(self._inside(places.reshape(-1, size))).reshape(places.shape[:-1])

@@ -38,6 +38,10 @@ class Hazard:
     def box(self) -> Array:
         return np.tile([-np.inf, np.inf], (self.A.shape[1], 1))
 
+    @property
+    def walls(self) -> tuple[Array, Array]:
+        return self.A[:0], self.b[:0]
+
     def __call__(self, points: Array) -> Array:
         values = points @ self.A.T - self.b
         if self.curve is None or self.signs is None:

@@ -35,6 +35,10 @@ class Map(Protocol):
     def box(self) -> Array:
         """A box (d, 2) that holds the states that count."""
 
+    @property
+    def walls(self) -> tuple[Array, Array]:
+        """A and b, with A x <= b at the states that count."""
+
     def __call__(self, points: Array) -> Array: ...
 
     def counts(self, points: Array) -> NDArray[np.bool_]:
@@ -56,13 +60,14 @@ class Claim(NamedTuple):
     floor: float
     capped: bool
     fence: Quadratic | None = None  # only the states where it is negative count
+    shadow: Quadratic | None = None  # stands in for the fence in the search for offenders
 
     def excess(self, points: Array) -> Array:
         """Return the excess (N,) at `points`, in floats: -inf where they do not count."""
         own, excess = self.q(points), np.full(len(points), -np.inf)
         live = (own < 0) & self.m.counts(points)
-        if self.fence is not None:
-            live &= self.fence(points) < 0
+        if self.shadow is not None:
+            live &= self.shadow(points) < 0
         if live.any():
             excess[live] = self.targets(points[live]) - np.maximum(own[live], self.floor)
         return excess
@@ -84,12 +89,14 @@ def prove(
     *,
     tolerance: float,
     boxes: int,
+    grace: int = 1,
     enough: float = -math.inf,
     hopeless: float = math.inf,
 ) -> Proof:
     """Bound the excess to within `tolerance` of the greatest seen, or until it is low `enough`.
 
     It stops early, with a valid bound, after so many `boxes` or on seeing a `hopeless` excess.
+    While the bound is several tolerances too high it takes `grace` times as many.
     `frame` should make the states of interest about a unit ball; it only bears on the speed.
     """
     frame, pulls = _aligned(frame, claim.m.bends)
@@ -98,7 +105,7 @@ def prove(
     waiting = np.empty((0, 2 + 2 * len(root)))  # bound, whether errors are to blame, lows, highs
     settled, seen, offenders, spent = -math.inf, -math.inf, [np.empty((0, len(root)))], 0
     inherited = np.array([math.inf])
-    for rounds in range(_DEEPEST + boxes // _FEWEST):
+    for rounds in range(_DEEPEST + grace * boxes // _FEWEST):
         target = max(enough, seen + tolerance)
         tries = _TRIES if rounds else _TRIES_ALONE
         bound = partial(_bound, claim, frame, target, tries)
@@ -121,7 +128,7 @@ def prove(
         meter.misled |= seen > hopeless + _SHOCK
         if not len(waiting) or seen >= hopeless:
             break
-        if spent >= boxes:
+        if spent >= boxes * (grace if waiting[:, 0].max() > target + 3 * tolerance else 1):
             meter.starved |= boxes > 1
             break
         count = min(max(_FEWEST, len(waiting) // 3), meter.batch(type(claim.m), _MOST) // 2)
@@ -230,4 +237,16 @@ def _root(claim: Claim, frame: Frame) -> Array:
     doubt = 2 * residue @ np.abs(box).max(axis=1) + unit * sizes
     lows = np.fmax(box[:, 0], terms.min(axis=2).sum(axis=1) - doubt)
     highs = np.fmin(box[:, 1], terms.max(axis=2).sum(axis=1) + doubt)
+    highs, (A, b) = np.maximum(lows, highs), claim.m.walls
+    # Each wall bounds each axis, given the least that the others can add. All is rounded outward.
+    gains, reach = A @ frame.basis, np.maximum(np.abs(lows), np.abs(highs))
+    sizes = np.abs(A) @ (np.abs(frame.origin) + np.abs(frame.basis) @ reach) + np.abs(b)
+    least = np.minimum(gains * lows, gains * highs)
+    room = (b - A @ frame.origin - least.sum(axis=1) + 2 * unit * sizes)[:, None] + least
+    with np.errstate(all="ignore"):
+        ends = room / gains
+    lows = np.fmax(lows, np.where(gains < 0, ends, -np.inf).max(axis=0, initial=-np.inf))
+    highs = np.fmin(highs, np.where(gains > 0, ends, np.inf).min(axis=0, initial=np.inf))
+    # An empty box becomes a point of the first one, which is harmless.
+    lows = np.minimum(lows, box[:, 1])
     return np.column_stack([lows, np.maximum(lows, highs)])

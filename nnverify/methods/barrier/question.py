@@ -39,7 +39,8 @@ class Question:
 
     @cached_property
     def total_risk(self) -> float:
-        risks = [self.risk(index, steps) for index, steps in enumerate(self.steps(None))]
+        """That of the unsafe sets. Missing the goal at one step may be likely and yet harmless."""
+        risks = [self.risk(index, steps) for index, steps in enumerate(self.steps(self.last))]
         return float(logsumexp([-math.inf, *risks]))
 
     @cached_property

@@ -25,7 +25,7 @@ from smc_engine.outcome import OutOfTime
 # Limits on work, which a time limit replaces. A core does about 1.5e9 a second. Up to three axes a
 # grid is the better way out, so the limits are low there.
 _MOST_WORK = (1.5e10, 2e10, 5e10, 1e12)  # by dimension; the last holds beyond
-_GUESSING = 1e9  # times (dimension² + 4), for fits in a row that lead to no proof
+_GUESSING = 1e9  # times (dimension² + 4) up to 7 axes, for fits in a row that lead to no proof
 _MOST_POLISHING = 6e10  # once the verdict cannot change
 
 _LONGEST = 5000  # steps
@@ -95,7 +95,7 @@ class Search:
         ]
         self.meter = Meter(job, math.inf, state.get("spent", 0.0))
         n = self.problem.dimension
-        self._guessing = _GUESSING * (n * n + 4)
+        self._guessing = _GUESSING * (min(n, 7) ** 2 + 4)
         self._limits = state.get("limits", {"guessing": self._guessing, "all": _MOST_WORK[:n][-1]})
         self._under_way: dict[str, Any] = state.get("under way", {})
 

@@ -51,6 +51,16 @@ def fence(sections: Sequence[Quadratic]) -> Quadratic:
     )
 
 
+def shadow(section: Quadratic, bends: Array) -> Quadratic:
+    """Return about the cylinder that the ellipsoid sweeps along the directions `bends` miss."""
+    views = bends @ shell(section).basis
+    _, sizes, turn = np.linalg.svd(views / np.linalg.norm(views, axis=1, keepdims=True), False)
+    root = turn[sizes > 1e-9 * sizes[0]] @ section.rows[1:]
+    return Quadratic(
+        section.centre, np.vstack([section.rows[0], root]), section.offsets[: 1 + len(root)]
+    )
+
+
 def clears(section: Quadratic, hazards: list[Hazard], meter: Meter, proving: bool) -> list[bool]:
     """Say of each hazard whether the ellipsoid misses it: proven, or as a guess."""
     frame, answers = shell(section), []

@@ -37,6 +37,7 @@ class Step:
     carried: NDArray[np.bool_]  # (r,): the draws that are axes
     bends: Array
     box: Array
+    relaxed: bool = False
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
@@ -81,17 +82,34 @@ class Step:
         return self.lifted(self.loop.step(points[:, :n], draws))
 
     @cached_property
-    def _walls(self) -> tuple[Array, Array]:
+    def walls(self) -> tuple[Array, Array]:
         """Return A and b, with A x <= b at every point that counts."""
-        n, size, inner = self.loop.dimension, len(self.box), self.domain.halfspaces
-        box = Polytope.box(self.box)
+        inner, box = self.domain.halfspaces, Polytope.box(self.box)
         slanted = np.count_nonzero(inner.A, axis=1) > 1
-        return np.vstack([box.A, np.pad(inner.A[slanted], ((0, 0), (0, size - n)))]), np.append(
-            box.b, inner.b[slanted]
-        )
+        rows = [(box.A, box.b), (inner.A[slanted], inner.b[slanted])]
+        halves = [s.halfspaces for s in self.stops if _plain(s) and len(s.halfspaces.b) == 1]
+        rows += [(-half.A, -half.b) for half in halves]
+        A = np.vstack([np.pad(A, ((0, 0), (0, len(self.box) - A.shape[1]))) for A, _ in rows])
+        b = np.concatenate([b for _, b in rows])
+        kept = self._along_bends(A) if self.relaxed else np.ones(len(b), dtype=bool)
+        return A[kept], b[kept]
+
+    def for_chains(self) -> Self:
+        """Let more states count: those beyond the walls that the proof could not afford to use.
+
+        Such a wall crosses the directions in which the map is affine, where boxes are never halved.
+        """
+        free = ~self._along_bends(np.eye(len(self.box)))
+        return replace(self, relaxed=True, box=np.where(free[:, None], [-np.inf, np.inf], self.box))
+
+    def _along_bends(self, rows: Array) -> NDArray[np.bool_]:
+        if not len(self.bends):
+            return np.ones(len(rows), dtype=bool)
+        rest = rows - rows @ np.linalg.pinv(self.bends) @ self.bends
+        return np.linalg.norm(rest, axis=1) <= 1e-6 * np.linalg.norm(rows, axis=1)
 
     def counts(self, points: Array) -> NDArray[np.bool_]:
-        (A, b), finite = self._walls, np.isfinite(points.sum(axis=1))
+        (A, b), finite = self.walls, np.isfinite(points.sum(axis=1))
         live = finite & (points @ A.T <= b).all(axis=1)
         states = np.where(finite[:, None], points, 0.0)[:, : self.loop.dimension]
         if not _plain(self.domain):
@@ -106,7 +124,7 @@ class Step:
         return live
 
     def idle(self, lows: Array, highs: Array, frame: Frame) -> NDArray[np.bool_]:
-        n, (A, b) = self.loop.dimension, self._walls
+        n, (A, b) = self.loop.dimension, self.walls
         idle = np.logical_or.reduce(affine_range(lows, highs, frame, A)[0] > b, axis=1)
         states = Frame(frame.origin[:n], frame.basis[:n])
         if not _plain(self.domain):
@@ -178,6 +196,17 @@ def variance_proxy(law: Law) -> float:
 def _magnitude(law: Law) -> float:
     """Return the size of the numbers from which the law's mean was computed."""
     return max([abs(law.mean), *(abs(end) for end in law.support if np.isfinite(end))])
+
+
+def pushed(points: Array, A: Array, b: Array, frame: Frame) -> Array:
+    """Move points that are beyond slanted walls A x <= b onto them, if the walls are few."""
+    slanted = np.count_nonzero(A, axis=1) > 1
+    if not slanted.any():
+        return points
+    A, b = A[slanted], b[slanted]
+    push = np.linalg.pinv(A @ frame.basis).T @ frame.basis.T
+    twins = np.maximum(np.einsum("ij,ij->i", A, push), 0.25)  # opposite walls share a push
+    return points - (np.maximum(points @ A.T - b, 0.0) * 1.001 / twins) @ push
 
 
 def _plain(region: Region) -> bool:

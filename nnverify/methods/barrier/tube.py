@@ -14,13 +14,14 @@ from nnverify.methods.barrier.forecast import directions, linearised, whitening
 from nnverify.methods.barrier.proof import Claim, prove
 from nnverify.methods.barrier.quadratic import Frame, Quadratic, expectation
 from nnverify.methods.barrier.sections import samples, shell
-from nnverify.methods.barrier.step import Step
+from nnverify.methods.barrier.step import Step, pushed
 from nnverify.model.barrier_bounds import Terms
 from smc_engine.arrays import Array
 
 _NOISE_SHARE = 0.8  # of an ellipsoid's variance, at most: nearer 1 the expectation blows up
 _FATTENING = 1e-3  # of each axis's variance, added to an ellipsoid around samples
 _BOX_SIZE = 1.0
+_LOPSIDED = 8.0  # the most by which one axis of the initial box counts for more than another
 _WIDEST = 300.0  # standard deviations: a wider tube neither clears nor fences anything
 _ATTEMPTS = 3
 _ROUNDS = 20  # towards the least ellipsoid around the samples
@@ -72,14 +73,16 @@ class Tube:
         course, core = self.course, self._core
         step, noise = course.step.at(course.problem, k), course.noise(k)
         points, bent = samples(section, self._floor), len(step.bends) > 0
-        tolerance = core * float(np.clip(0.4 / course.steps, 0.002, 0.02)) / (1 if bent else 10)
-        ending = not step.counts(points).any()
-        if ending and not self._proving:
+        live = step.counts(points)
+        if not live.any() and not self._proving:
             self.ended = True
             return None
         options, blur = [], self._blur(section, step) if bent else np.zeros(len(course.box))
+        # Where a goal takes some of the runs, the rest need a new shape even if the map is affine.
+        bent = bent or (len(course.problem.goals) > 0 and not live.all())
+        tolerance = core * float(np.clip(0.4 / course.steps, 0.002, 0.02)) / (1 if bent else 10)
         for attempt in range(1, _ATTEMPTS + 1):
-            found = self._fitted(section, step, points, k, blur)
+            found = self._fitted(section, step, points if bent else points[:0], k, blur)
             if not self._proving:
                 return found
             claim = Claim(step, expectation(found, noise), section, self._floor, capped=False)
@@ -88,7 +91,7 @@ class Tube:
                 shell(section),
                 course.meter,
                 tolerance=tolerance,
-                boxes=self._boxes if bent or ending else 1,
+                boxes=self._boxes if bent or not live.any() else 1,
                 enough=0.0 if bent else -core / 4,
                 hopeless=2 * tolerance if bent and attempt < _ATTEMPTS else math.inf,
             )
@@ -133,8 +136,8 @@ class Tube:
         image *= math.sqrt(max((outer + 2 * self._floor) / room, outer / (room - 2 * self._floor)))
         mean, shape = line.mean, image @ image.T
         course.meter.charge(calls=0.5)
-        if len(step.bends):
-            points = np.clip(points, *step.box.T)
+        if len(points):
+            points = np.clip(pushed(points, *step.walls, frame), *step.box.T)
             points = points[step.counts(points) & (section(points) < 0)]
             images, rooms = step(points), room + 2 * np.maximum(section(points) - self._floor, 0.0)
             course.meter.charge(len(points) * course.meter.price(Step) / 20, calls=3)
@@ -161,7 +164,7 @@ def _around_box(course: Course) -> Array:
     """Return the squared semi-axes (d,) of the cheapest ellipsoid around the initial box."""
     half = np.ptp(course.box, axis=1) / 2
     sizes = half * np.sqrt(course.costs[0].diagonal())
-    sizes = np.maximum(sizes, sizes.max() / 100) * (half > 0)
+    sizes = np.maximum(sizes, sizes.max() / _LOPSIDED) * (half > 0)
     return half**2 * sizes.sum() / np.where(half > 0, sizes, 1.0)
 
 

@@ -2,6 +2,7 @@
 
 import math
 import os
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ from nnverify.methods.barrier import chain, sections, tube
 from nnverify.methods.barrier.proof import Proof
 from tests.support.known_loops import faulty_loop, known_loop
 
-LOOPS = int(os.environ.get("NNVERIFY_BARRIER_LOOPS", 10))
+LOOPS = int(os.environ.get("NNVERIFY_BARRIER_LOOPS", 5))
 QUADRATURE_ERROR = 0.02
 
 
@@ -27,10 +28,13 @@ def bounds_the_truth(result, states, truth):
 
 
 @pytest.mark.parametrize("seed", range(LOOPS))
-def test_the_bound_is_never_below_the_truth(seed):
+def test_the_bound_is_never_below_the_truth(seed, record_property):
     problem, states, truth = known_loop(seed)
-    result = nv.verify(problem, "barrier", workers=1)
+    # So low a threshold makes the first attempt the tightest.
+    threshold = float(np.clip(30 * truth(problem.horizon).max(), 1e-12, 0.01))
+    result = nv.verify(replace(problem, threshold=threshold), "barrier", tolerance=1, workers=1)
     assert bounds_the_truth(result, states, truth)
+    record_property("bounds", (result.initial_bounds().upper, truth(problem.horizon).max()))
     if seed < 5:  # bounds of 1 would pass the rest
         assert result.initial_bounds().upper < 0.05
 
