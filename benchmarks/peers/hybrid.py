@@ -71,10 +71,12 @@ def solve_with_highs(instance: Instance, limit: float) -> Run:
         [[A, switches], [None, counts], [sparse.csr_array(np.vstack((E, G))), None]]
     )
     wanted = [choice.needed for choice in instance.choices]
+    # Two options then share one binary after presolve, as in the usual encoding of a ReLU.
+    allowed = [count if len(pair) == 2 else np.inf for count, pair in instance.choices]
     constraints = LinearConstraint(
         matrix,
         np.concatenate((np.full(len(b), -np.inf), wanted, equal, np.full(len(most), -np.inf))),
-        np.concatenate((b + big, np.full(len(wanted), np.inf), equal, most)),
+        np.concatenate((b + big, allowed, equal, most)),
     )
     binary = np.repeat([0, 1], [len(low), len(options)])
     bounds = Bounds(np.append(low, np.zeros(len(options))), np.append(high, np.ones(len(options))))
