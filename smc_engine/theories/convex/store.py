@@ -52,9 +52,10 @@ class Store:
     def convert(self, constraint: cp.Constraint) -> Block:
         """The block of a constraint, not yet added. Raises an InputError if there is none."""
         reader, sources = self._reader, (constraint,)
+        kind: type = type(constraint.args[0])
         reader.begin()
         try:
-            if not is_norm(type(constraint.args[0])):
+            if not is_norm(kind):
                 return Block(None, (), reader.rows(constraint), sources, reader.variables, True)
             rows, cone = read_ball(reader, constraint)
             return Block(cone, (), rows, sources, reader.variables)
