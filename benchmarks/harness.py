@@ -5,7 +5,7 @@ import io
 import json
 import os
 import platform
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from importlib.metadata import PackageNotFoundError, packages_distributions, version
 from importlib.util import find_spec
@@ -13,11 +13,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from nnverify.formats.atomic import atomic_writer, write_atomically
+from smc_engine.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 CASES = Path(__file__).parent / "cases"
+DEMOS = Path(__file__).parent.parent / "nnverify" / "demo"
 RESULTS_FORMAT = 1
 
 Row = Mapping[str, Any]
@@ -34,8 +36,9 @@ class Bench:
     suite: str
     out: Path
     quick: bool = False
-    data: Path | None = None  # other people's files, in problems/ and acasxu/
+    data: Path | None = None  # other people's files, in problems/, loops/ and acasxu/
     own_problems: Sequence[Path] = ()  # the user's, which replace a suite's own
+    only: Sequence[str] = ()  # names of the cases to run, in place of the usual ones
     _record: dict[str, Any] = field(default_factory=lambda: {"tables": {}, "skipped": []})
 
     def problems(self, *names: str) -> list[Path]:
@@ -46,6 +49,12 @@ class Bench:
         for name in (name for name, path in found.items() if path is None):
             self.skip(name, f"problems/{name}.toml is not under --data")
         return [path for path in found.values() if path is not None]
+
+    def chosen(self, known: Collection[str], usual: Iterable[str]) -> list[str]:
+        """Return the names that were asked for, or else the `usual` ones."""
+        if unknown := [name for name in self.only if name not in known]:
+            raise InputError(f"--only: expected some of {', '.join(known)}; got {unknown[0]!r}")
+        return list(dict.fromkeys(self.only or usual))
 
     def find(self, name: str) -> Path | None:
         """Return the problem file of a case that ships with the benchmarks, or is under --data."""

@@ -1,4 +1,4 @@
-"""Trains the controllers of corridor, courtyard and cart, and computes their reference answers.
+"""Trains the controllers of corridor, courtyard and cart, with reference answers, and the demos'.
 
 Run `python -m benchmarks.make_cases`. The problem files in cases/ are its input.
 """
@@ -13,7 +13,7 @@ from scipy.ndimage import map_coordinates
 from scipy.signal import fftconvolve
 
 import nnverify as nv
-from benchmarks.harness import CASES
+from benchmarks.harness import CASES, DEMOS
 from benchmarks.training import train, write_onnx
 from nnverify.model.problem import Problem
 from smc_engine.arrays import Array
@@ -46,6 +46,25 @@ _EXPERTS: dict[str, Callable[[Array, Array], Array]] = {
     "courtyard": _around_the_building,
     "cart": _to_the_origin,
 }
+
+
+def pendulum_policy() -> Network:
+    """Imitate a saturated linear law, from what Gymnasium's Pendulum-v1 observes."""
+    angle, speed = np.random.default_rng(0).uniform([-1, -4], [1, 4], (8_000, 2)).T
+    readings = np.column_stack([np.cos(angle), np.sin(angle), speed])
+    torque = 2.5 * np.tanh(-4.4 * np.sin(angle) - speed)
+    return train(readings, torque[:, None], (16, 16), steps=6_000, activation="tanh")
+
+
+def drone_policy() -> Network:
+    """Imitate a cascade: the place asks for a speed, that for a tilt, and that for a torque."""
+    low, high = [-5, -1, -0.6, -1.5, -1.5, -2], [1, 3, 0.6, 3, 2, 2]
+    states = np.random.default_rng(0).uniform(low, high, (40_000, 6))
+    x, z, tilt, vx, vz, spin = states.T
+    lean = 0.15 * (2 * np.tanh(-0.4 * x) - vx)
+    lift = 3 * (2 - z) - 3 * vz
+    controls = np.column_stack([lift, 20 * (lean - tilt) - 8 * spin])
+    return train(states, controls / [5, 20], (8,), steps=20_000, activation="tanh")
 
 
 def make_case(name: str) -> None:
@@ -122,3 +141,5 @@ def quadrature(problem: Problem, states: Array) -> Array:
 if __name__ == "__main__":
     for case in _EXPERTS:
         make_case(case)
+    write_onnx(pendulum_policy(), DEMOS / "pendulum.onnx")
+    write_onnx(drone_policy(), DEMOS / "drone.onnx")

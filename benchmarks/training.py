@@ -1,6 +1,6 @@
-"""Train small ReLU controllers to imitate an expert law, reproducibly, with numpy alone."""
+"""Train small controllers to imitate an expert law, reproducibly, with numpy alone."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
 from pathlib import Path
 
@@ -8,19 +8,28 @@ import numpy as np
 
 from nnverify.model.problem import Problem
 from smc_engine.arrays import Array
-from smc_engine.network import Network
+from smc_engine.network import ACTIVATIONS, Network
 
 _BATCH = 128
 _LEARNING_RATE = 1e-2
 _MOMENTUM, _SQUARES_DECAY = 0.9, 0.999
+# Each activation's derivative, from its value.
+_SLOPES: dict[str, Callable[[Array], Array]] = {"relu": np.sign, "tanh": lambda y: 1 - y**2}
 
 
 def train(
-    readings: Array, controls: Array, hidden: Sequence[int], *, steps: int = 3000, seed: int = 0
+    readings: Array,
+    controls: Array,
+    hidden: Sequence[int],
+    *,
+    steps: int = 3000,
+    seed: int = 0,
+    activation: str = "relu",
 ) -> Network:
     """Fit a network with the given hidden widths to an expert, by Adam on the squared error.
 
     `readings` is (N, inputs) and `controls`, the expert's answers to them, is (N, outputs).
+    `activation` is "relu" or "tanh".
     The inputs are standardised for training, and that map is folded into the first layer.
     """
     rng = np.random.default_rng(seed)
@@ -35,11 +44,12 @@ def train(
     optimiser = _Adam([*weights, *biases])
     for rate in _cosine_schedule(_LEARNING_RATE * min(1.0, 32 / max(hidden)), steps):
         batch = rng.integers(len(inputs), size=_BATCH)
-        optimiser.step(_gradients(weights, biases, inputs[batch], controls[batch]), rate)
+        gradients = _gradients(weights, biases, activation, inputs[batch], controls[batch])
+        optimiser.step(gradients, rate)
 
     weights[0] = weights[0] / spread
     biases[0] = biases[0] - weights[0] @ centre
-    return Network(tuple(weights), tuple(biases))
+    return Network(weights, biases, [activation] * len(hidden))
 
 
 def readings_at(problem: Problem, states: Array) -> Array:
@@ -52,14 +62,15 @@ def readings_at(problem: Problem, states: Array) -> Array:
 
 
 def write_onnx(network: Network, path: Path) -> None:
-    """Write the network as Gemm and Relu nodes, with its weights rounded to float32."""
+    """Write the network as Gemm, Relu and Tanh nodes, with its weights rounded to float32."""
     import onnx
     from onnx import TensorProto, helper, numpy_helper
 
     nodes, tensors, current = [], [], "reading"
     for layer, (weight, bias) in enumerate(zip(network.weights, network.biases, strict=True)):
         if layer > 0:
-            nodes.append(helper.make_node("Relu", [current], [f"hidden{layer}"]))
+            [activation] = set(network.activations[layer - 1])
+            nodes.append(helper.make_node(activation.capitalize(), [current], [f"hidden{layer}"]))
             current = f"hidden{layer}"
         names = [f"weight{layer}", f"bias{layer}"]
         for name, array in zip(names, (weight, bias), strict=True):
@@ -79,18 +90,18 @@ def _cosine_schedule(peak: float, steps: int) -> Iterator[float]:
 
 
 def _gradients(
-    weights: list[Array], biases: list[Array], inputs: Array, targets: Array
+    weights: list[Array], biases: list[Array], kind: str, inputs: Array, targets: Array
 ) -> list[Array]:
     """Backpropagate half the mean squared error: the weights' gradients, then the biases'."""
     activations = [inputs]
     for weight, bias in zip(weights[:-1], biases[:-1], strict=True):
-        activations.append(np.maximum(activations[-1] @ weight.T + bias, 0))
+        activations.append(ACTIVATIONS[kind](activations[-1] @ weight.T + bias))
     error = (activations[-1] @ weights[-1].T + biases[-1] - targets) / len(inputs)
     of_weights, of_biases = [], []
     for weight, activation in zip(reversed(weights), reversed(activations), strict=True):
         of_weights.append(error.T @ activation)
         of_biases.append(error.sum(axis=0))
-        error = (error @ weight) * (activation > 0)
+        error = (error @ weight) * _SLOPES[kind](activation)
     return [*reversed(of_weights), *reversed(of_biases)]
 
 

@@ -9,8 +9,9 @@ READINGS = np.column_stack([50 + 20 * STATES, np.zeros(len(STATES))])
 CONTROLS = np.clip(-2 * STATES, -1, 1)
 
 
-def test_the_network_imitates_the_expert_on_raw_readings():
-    network = train(READINGS, CONTROLS, (16, 16), steps=1000)
+@pytest.mark.parametrize("activation", ["relu", "tanh"])
+def test_the_network_imitates_the_expert_on_raw_readings(activation):
+    network = train(READINGS, CONTROLS, (16, 16), steps=3000, activation=activation)
     assert np.abs(network(READINGS) - CONTROLS).mean() < 0.02
 
 
@@ -20,9 +21,10 @@ def test_the_seed_decides_the_weights():
     assert not np.array_equal(first.weights[0], other.weights[0])
 
 
-def test_onnxruntime_computes_the_same_controls(tmp_path):
+@pytest.mark.parametrize("activation", ["relu", "tanh"])
+def test_onnxruntime_computes_the_same_controls(tmp_path, activation):
     onnxruntime = pytest.importorskip("onnxruntime")
-    network = train(READINGS, CONTROLS, (8, 8), steps=50)
+    network = train(READINGS, CONTROLS, (8, 8), steps=50, activation=activation)
     write_onnx(network, tmp_path / "controller.onnx")
     session = onnxruntime.InferenceSession(tmp_path / "controller.onnx")
     (controls,) = session.run(None, {"reading": READINGS.astype(np.float32)})
