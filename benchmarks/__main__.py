@@ -38,7 +38,7 @@ def main(arguments: list[str] | None = None) -> int:
 
 def _run(name: str, options: argparse.Namespace) -> int:
     started = time.perf_counter()
-    bench = Bench(name, options.out, options.quick, options.data, options.problem)
+    bench = Bench(name, options.out, options.quick, options.data, options.problem, options.only)
     try:
         import_module(f"benchmarks.suites.{name}").run(bench)
     except WrongAnswer as error:
@@ -53,12 +53,15 @@ def _parse(arguments: list[str] | None) -> argparse.Namespace:
     add = parser.add_argument
     add("suites", nargs="*", metavar="SUITE", help="suites to run, or `all`; none lists them")
     add("--quick", action="store_true", help="fewer and smaller cases; alone, runs every suite")
-    add("--data", type=Path, metavar="DIR", help="other people's files: DIR/acasxu, DIR/problems")
+    add("--data", type=Path, metavar="DIR", help="other people's: DIR/{acasxu,loops,problems}")
     add("--problem", type=Path, action="append", default=[], metavar="FILE", help="your own")
+    add("--only", nargs="+", default=[], metavar="NAME", help="the loops that `field` runs")
     add("--out", type=Path, default=Path("benchmark-results"), metavar="DIR", help="for results")
     options = parser.parse_args(arguments)
     if options.suites != ["all"] and (unknown := set(options.suites) - set(suite_names())):
         parser.error(f"no suite {min(unknown)!r}; the suites are {', '.join(suite_names())}")
+    if options.only and (options.suites != ["field"] or options.problem):
+        parser.error("--only: it picks loops of the suite `field`, run alone and without --problem")
     if options.data and not options.data.is_dir():
         parser.error(f"--data: {options.data} is not a folder")
     return options
