@@ -14,6 +14,7 @@ from tests.support.commands import nnverify
 ROOT = Path(__file__).resolve().parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)([^\n]*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+NEEDS = re.compile(r'needs="(\w+)"')
 RUNNABLE = re.compile(r"^```python|^\$ (nnverify|smc) ", re.MULTILINE)
 
 
@@ -31,14 +32,33 @@ def run_command(line):
     [page for page in PAGES if RUNNABLE.search(page.read_text("utf-8"))],
     ids=lambda p: p.name,
 )
-def test_the_examples_run(page, cases, tmp_path, monkeypatch):
-    """Python blocks share a namespace. A block with `title="NAME"` is written to that file."""
+def test_the_examples_run(page, folder):
+    blocks = BLOCK.findall(page.read_text("utf-8"))
+    run_blocks(page, [block for block in blocks if not NEEDS.search(block[1])])
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if NEEDS.search(page.read_text("utf-8"))], ids=lambda p: p.name
+)
+def test_the_examples_run_with_the_blocks_that_need_other_packages(page, folder):
+    text = page.read_text("utf-8")
+    for module in NEEDS.findall(text):
+        pytest.importorskip(module, reason=f"{module} is no dependency, and is not installed")
+    run_blocks(page, BLOCK.findall(text))
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    """Work in a folder that holds what the demos write."""
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
-    for name in ("maze-32.toml", "maze-32.onnx"):
-        shutil.copy(cases / name, tmp_path)
+    shutil.copytree(ROOT / "nnverify" / "demo", tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
+
+
+def run_blocks(page, blocks):
+    """Python blocks share a namespace. A block with `title="NAME"` is written to that file."""
     namespace = {"__name__": "example"}
-    for language, attributes, code in BLOCK.findall(page.read_text("utf-8")):
+    for language, attributes, code in blocks:
         if title := re.search(r'title="(.+)"', attributes):
             Path(title[1]).write_text(code, "utf-8")
         elif language == "python":
