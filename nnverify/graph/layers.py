@@ -44,7 +44,7 @@ class Scratch(NamedTuple):
 def pack(network: Network | None) -> Layers:
     if network is None:
         return pack(Network([[[0.0]]], [[0.0]]))
-    weights, biases = list(network.weights), list(network.biases)
+    weights, biases = [weight.copy() for weight in network.weights], list(network.biases)
     sizes, bias_sizes = [np.abs(w) for w in weights], [np.abs(b) for b in biases]
     if network.head is not None:
         weights[-1], biases[-1] = weights[-1] - weights[-1][0], biases[-1] - biases[-1][0]
@@ -53,8 +53,6 @@ def pack(network: Network | None) -> Layers:
     for layer, kind in enumerate(kinds):
         for kept, freed in _opposites(weights[layer], biases[layer], kind):
             # a relu(z) + b relu(-z) = (a + b) relu(z) + b (-z), and a + b is often 0.
-            if not weights[layer + 1].flags.writeable:
-                weights[layer + 1] = weights[layer + 1].copy()
             weights[layer + 1][:, kept] += weights[layer + 1][:, freed]
             sizes[layer + 1][:, kept] += sizes[layer + 1][:, freed]
             kind[freed] = _LINEAR

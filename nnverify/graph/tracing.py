@@ -52,6 +52,7 @@ _PATTERNS = {
     **dict.fromkeys(("logical_not", "invert"), "(1 - {0})"),
 }
 _COMPARISONS = {"less": "<", "less_equal": "<=", "greater": ">", "greater_equal": ">="}
+_LOGICAL = ("logical_and", "bitwise_and", "logical_or", "bitwise_or", "logical_not", "invert")
 _BRANCHING = (
     "a traced value has no truth and no number, so `if`, `and`, `or`, min(), max(), float() and "
     "the math module cannot take it. Use np.where(a <= b, yes, no), np.minimum, np.sin and so on, "
@@ -128,6 +129,7 @@ class Term(_Recording, np.lib.mixins.NDArrayOperatorsMixin):
 
     def __init__(self, recorder: Recorder, text: str) -> None:
         self.recorder, self.text, self.inequality = recorder, text, ""
+        self.is_truth = False
 
     def __bool__(self) -> bool:
         raise InputError(_BRANCHING)
@@ -148,8 +150,14 @@ class Term(_Recording, np.lib.mixins.NDArrayOperatorsMixin):
 class _Terms(_Recording, np.ndarray):
     """An array of traced numbers."""
 
-    def astype(self, *_: Any, **__: Any) -> Any:
+    def astype(self, dtype: Any, *_: Any, **__: Any) -> Any:
+        if np.dtype(dtype).kind not in "fO" and not all(map(_is_truth, _plain(self).ravel())):
+            raise InputError(f"astype({np.dtype(dtype)}) rounds, which cannot be traced")
         return self.copy()
+
+
+def _is_truth(value: Any) -> bool:
+    return value.is_truth if isinstance(value, Term) else value in (0, 1)
 
 
 def _holds_terms(value: Any) -> bool:
@@ -183,7 +191,10 @@ def _apply(ufunc: np.ufunc, items: Sequence[Any]) -> Any:
     if not terms:
         return ufunc(*items)
     name, texts = ufunc.__name__, [*map(_text, items)]
+    if name in _LOGICAL and not all(map(_is_truth, items)):
+        raise InputError(f"np.{name} is traced only on comparisons; write x != 0 for a number x")
     term = terms[0].recorder.term(_PATTERNS[name].format(*texts))
+    term.is_truth = name in (*_COMPARISONS, *_LOGICAL, "equal", "not_equal")
     if name in _COMPARISONS:
         term.inequality = f" {_COMPARISONS[name]} ".join(texts)
     return term

@@ -82,8 +82,8 @@ class Sweep:
         problem, model = self.job.problem, self.model
         time = max(problem.changes, default=0)
         failure, success = self._sides_at(time)
-        if never_succeeds(problem):
-            return _zero(success, 1, slice(None))
+        if never_succeeds(problem):  # a cell with no image would keep its 0 at the earlier steps
+            return _zero(success, 1, model.imaged)
         # A run that goes on for ever fails under reach-avoid, and succeeds under safety.
         idle, trapped = (failure if problem.kind == "safety" else success), None
         if model.reach:
@@ -144,7 +144,7 @@ def _roles(ones: Mask, zeros: Mask) -> NDArray[np.int8]:
     return np.select([zeros, ones], [AS_ZERO, AS_ONE], BY_PLANE).astype(np.int8).ravel()
 
 
-def _zero(side: Side, rows: int | slice, cells: Mask | slice) -> None:
+def _zero(side: Side, rows: int | slice, cells: Mask) -> None:
     side.planes[rows, cells], side.flipped[rows, cells] = 0.0, False
     side.planes[rows, cells, 0] = LOG_ZERO
 

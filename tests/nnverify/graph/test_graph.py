@@ -1,5 +1,6 @@
 """Whole graphs: values against numpy, and enclosures against sampled values."""
 
+import copy
 import re
 
 import numpy as np
@@ -96,6 +97,13 @@ def test_a_linear_law_written_with_relus_is_exact():
     network = Network([[[2.0, -1.0], [-2.0, 1.0]], [[3.0, -3.0]]], [[0.0, 0.0], [0.5]])
     found = enclosed(network_graph(network), [-1, 1], [-2, 2])
     assert found.slopes.tolist() == [[[6.0, -6.0]]] and found.errors.max() < 1e-10
+
+
+def test_enclosing_leaves_a_copied_network_as_it_is():
+    network = copy.deepcopy(Network([[[1.0], [-1.0]], [[-0.5, 0.5]]], [[0.0, 0.0], [0.0]]))
+    graph = network_graph(network)
+    enclosed(graph, [-1, 1])
+    assert graph(np.array([[2.0]])) == -1
 
 
 def test_clipping_never_pokes_out():

@@ -126,6 +126,14 @@ def test_time_windows_against_a_closed_form(monkeypatch):
         assert result.initial_bounds(2).lower == 0 and result.initial_bounds(4).upper >= truth
 
 
+def test_a_goal_that_closes_dooms_no_state_that_is_in_time(little_work):
+    goal, start = nv.Shape.box([[0.9, 5]]).during(0, 2), nv.Shape.box([[0, 0.05]])
+    problem = walk("x / 2 + 0.5", goals=[goal], domain=None, initial=start, horizon=math.inf,
+                   kind="reach-avoid")  # fmt: skip
+    result = nv.verify(problem, "coupled")
+    assert result.verdict == "fails" and not result.lower([[0.65], [0.7], [0.85]]).any()
+
+
 def test_beyond_the_working_region_nothing_is_claimed():
     problem = walk("0.5 * x", noise=nv.Noise(std=0.1), domain=nv.Shape.box([[-1e6, 0.6]]),
                    initial=nv.Shape.box([[-0.1, 0.1]]), threshold=1e-4)  # fmt: skip
