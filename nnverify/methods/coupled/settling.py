@@ -41,7 +41,8 @@ class Front:
         self._steps += 1
         cells = np.flatnonzero(self.active)
         odds, moved = self._odds(cells), np.zeros(len(self.active), dtype=bool)
-        moved[cells] = np.abs(odds - self._announced[cells]) > _SETTLED / self._steps
+        # Only a new low counts, for the fitted planes can go round in a cycle for ever.
+        moved[cells] = self._announced[cells] - odds > _SETTLED / self._steps
         self._announced[moved] = odds[moved[cells]]
         self.active[self._cells] = marked_within(moved.reshape(self._shape), self._ranges) > 0
         if self._near and (self._announced[self._initial] < np.log(2 * self._least)).all():
