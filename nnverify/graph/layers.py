@@ -39,6 +39,7 @@ class Scratch(NamedTuple):
     vectors: Array  # (4, widest): two pooled radii, and the last hidden layer's lows and highs
     neurons: Array  # (2, hidden neurons): their slopes, and their pooled errors
     results: Array  # (3, outputs): errors beside the rows that came in, lows and highs
+    places: Integers  # (widest,)
 
 
 def pack(network: Network | None) -> Layers:
@@ -114,25 +115,36 @@ def scratch_for(layers: Layers, incoming: int) -> Scratch:
         np.empty((4, widest)),
         np.empty((2, hidden)),
         np.empty((3, layers.widths[-1])),
+        np.empty(widest, np.int64),
     )
 
 
 @inner
-def _affine(forms: Array, rows: int, layer: Array, inputs: int, outputs: int, out: Array) -> int:
+def _affine(
+    forms: Array, rows: int, layer: Array, inputs: int, outputs: int, out: Array, found: Integers
+) -> int:
     """Apply a packed layer, and return the multiplications spent."""
     spent, bias = 0, layer[inputs * outputs :]
     for row in range(rows):
-        target = out[row]
+        source, target, held = forms[row], out[row], 0
         for j in range(outputs):
             target[j] = bias[j] if row == 0 else 0.0
-    for i in range(inputs):  # outermost, so that a wide layer's weights are fetched only once
-        weights = layer[i * outputs :]
-        for row in range(rows):
-            value, target = forms[row, i], out[row]
-            if value != 0.0:
-                for j in range(outputs):
-                    target[j] += value * weights[j]
-                spent += outputs
+        # The inputs that are not 0 are added four at a time, which spares loads and stores.
+        for i in range(inputs):
+            found[held] = i
+            held += source[i] != 0.0
+        for k in range(0, held - 3, 4):
+            a, b, c, d = found[k], found[k + 1], found[k + 2], found[k + 3]
+            va, vb, vc, vd = source[a], source[b], source[c], source[d]
+            wa, wb = layer[a * outputs :], layer[b * outputs :]
+            wc, wd = layer[c * outputs :], layer[d * outputs :]
+            for j in range(outputs):
+                target[j] += (va * wa[j] + vb * wb[j]) + (vc * wc[j] + vd * wd[j])
+        for k in range(held - held % 4, held):
+            value, weights = source[found[k]], layer[found[k] * outputs :]
+            for j in range(outputs):
+                target[j] += value * weights[j]
+        spent += held * outputs
     return spent + rows * (inputs + outputs)
 
 
@@ -215,7 +227,9 @@ def push(layers: Layers, scratch: Scratch, incoming: int, exactly: bool) -> tupl
     for depth in range(1, last + 1):
         inputs, outputs, layer = widths[depth - 1], widths[depth], layers.numbers[start:]
         forms = scratch.forms[depth % 2]
-        spent += _affine(scratch.forms[1 - depth % 2], rows, layer, inputs, outputs, forms)
+        spent += _affine(
+            scratch.forms[1 - depth % 2], rows, layer, inputs, outputs, forms, scratch.places
+        )
         if depth == last:
             break
         for j in range(outputs):
