@@ -26,8 +26,8 @@ _EVEN_SHARE = 0.2  # of the runs, spread evenly over the window; the rest go by 
 _SCALES = np.geomspace(1e-3, 4, 200)
 _SEED_FLOOR = -3.0  # on the hazard the pressure is at least 0, so only its edge needs a proof
 _WIDENING = 1.5  # of the runs in a fit: curvature costs more than it seems, further back
-_GRACE = 8  # times the boxes, for a link whose bound is still far above the tolerance
-_REFITS = 4
+_GRACE = 3  # times the boxes, for a link whose bound is still far above the tolerance
+_REFITS = 12
 _SEED_MARGIN = 3.0  # times the margin of a link
 
 
@@ -105,6 +105,10 @@ class Links:
         self._margin = lean * slack / (size * (length + 3)) * _WIDENING**2
         self._tolerance = slack / (2 * length + 2)
         self._binding: dict[int, Array] = {}  # at each link, when it was last fitted
+
+    def spend(self, spare: float) -> None:
+        """Let the proofs give up `spare` more nats."""
+        self._tolerance += spare / self.plan.window[-1]
 
     def terms(self, sections: Sequence[Quadratic], boxes: int) -> Iterator[Terms]:
         """Yield the term of each step in the window, for the runs that stay in the `sections`.

@@ -22,7 +22,8 @@ _TUBE_SHARE = 0.25  # of the aim
 _FEW_LINKS = 80  # with no more, each step of a hazard gets a chain of its own at once
 _LEAST_SLACK, _MOST_SLACK = 1.5, 4.0  # nats that a chain gives up for a short proof
 _CHAIN_BOXES = 5  # times those of a section: a link has less room for errors
-_HARDER = 10  # times the boxes, for a tube that would otherwise not last
+_HARDER = 100  # times the boxes, for a tube that would otherwise not last
+_SPENT = 0.6  # of what the fits leave to spare: it buys shorter proofs
 _SWOLLEN = 3.0  # nats lost beyond the slack: the margins may have grown from link to link
 _LEAN = 0.05  # of the margin, for a second try then
 _NEAR_IDEAL = 1.0  # nats: a window that loses less is not split
@@ -123,8 +124,13 @@ class Cover:
         drafts = self._chains(self.proven, math.log(hopeless))
         if any(draft.links is None for draft in drafts):
             raise Degenerate
+        chains = logsumexp([-math.inf, *(draft.value for draft in drafts)])
+        spare = _SPENT * float(
+            np.clip(self.aim + math.log(1 - _TUBE_SHARE) - chains, 0, _MOST_SLACK)
+        )
         for done, draft in enumerate(sorted(drafts, key=lambda draft: -draft.value), 2):
             assert draft.links is not None
+            draft.links.spend(spare)
             terms = joined(list(draft.links.terms(self.proven.sections, self.boxes * _CHAIN_BOXES)))
             if (value := terms.peak(self.course.states)[0]) >= hopeless:
                 raise Degenerate

@@ -44,7 +44,7 @@ class Fit:
         meter: Meter,
     ) -> None:
         self.m, self.f, self.fence, self.floor, self._meter = m, f, fence, floor, meter
-        self._shadow = shadow(fence, m.bends) if fence and len(m.bends) else None
+        self._shadow = shadow(fence, m.bends, _BEYOND) if fence and len(m.bends) else None
         self.frame, self._free = _telling(m, f, frame)
         line, size = linearised(m, self.frame), len(frame.origin)
         self._margins = margin * np.where(np.arange(size) < self._free, 1.0, _FLAT_MARGIN)
@@ -97,7 +97,7 @@ class Fit:
         """Return points near `places` that are likely to count."""
         points = self.frame.points(places)
         if (fence := self._shadow) is not None:
-            radii = np.sqrt(np.abs(1 - fence(points) / fence.offsets[0]))[:, None] / _BEYOND
+            radii = np.sqrt(np.abs(1 - fence(points) / fence.offsets[0]))[:, None] * 1.0001
             points = fence.centre + (points - fence.centre) / np.maximum(radii, 1)
         return np.clip(pushed(points, *self.m.walls, self.frame), *self.m.box.T)
 

@@ -20,6 +20,7 @@ from smc_engine.arrays import Array
 _FEWEST, _MOST = 48, 4096  # boxes a round: fewer waste Python's time, more delay the clock
 _LOOKS = 24  # peaks a round at which the excess is evaluated
 _TRIES, _TRIES_ALONE = 5, 20  # weights tried on a box, and on the first, which often suffices
+_FLAT_WEIGHT = 0.02  # of an affine axis's width: a chain seldom gains by halving it
 _SHOCK = 30.0  # nats: more boxes would not help a fit that missed so much
 _DEEPEST = 200  # rounds in a row that only halve a few boxes: they are then down to rounding
 
@@ -100,6 +101,7 @@ def prove(
     `frame` should make the states of interest about a unit ball; it only bears on the speed.
     """
     frame, pulls = _aligned(frame, claim.m.bends)
+    weights = np.where(pulls > 0, 1.0, _FLAT_WEIGHT if claim.capped else 1.0)
     root = _root(claim, frame)
     lows, highs = root[None, :, 0], root[None, :, 1]
     waiting = np.empty((0, 2 + 2 * len(root)))  # bound, whether errors are to blame, lows, highs
@@ -115,6 +117,9 @@ def prove(
         if (bounds > target).any():
             order = np.argsort(-np.where(bounds > target, answer[:, SEEN], -np.inf))[:_LOOKS]
             places = (lows + highs)[order] / 2 + peaks[order] * (highs - lows)[order] / 2
+            places = np.vstack(
+                [places, (lows + highs)[bounds > target][:: 1 + len(lows) // 256] / 2]
+            )
             points = np.clip(frame.points(places), *claim.m.box.T)
             excess = claim.excess(points)
             offenders.append(points[excess > max(seen - tolerance, enough - tolerance)])
@@ -134,9 +139,9 @@ def prove(
         count = min(max(_FEWEST, len(waiting) // 3), meter.batch(type(claim.m), _MOST) // 2)
         waiting = waiting[np.argsort(waiting[:, 0])]
         waiting, worst = waiting[:-count], waiting[-count:]
-        worst = _halves(worst, pulls)
+        worst = _halves(worst, pulls, weights)
         while 2 * len(worst) <= _FEWEST:
-            worst = _halves(worst, pulls)
+            worst = _halves(worst, pulls, weights)
         inherited, (lows, highs) = worst[:, 0], np.hsplit(worst[:, 2:], 2)
     else:
         settled = max(settled, inherited.max())
@@ -188,11 +193,11 @@ def _least(q: tuple[Array, Array], lows: Array, highs: Array) -> Array:
     return answer[:, LEAST]
 
 
-def _halves(boxes: Array, pulls: Array) -> Array:
+def _halves(boxes: Array, pulls: Array, weights: Array) -> Array:
     """Halve each box: along a bend if the enclosure's errors are to blame, else where widest."""
     axes, rows = len(pulls), np.arange(len(boxes))
     widths = boxes[:, 2 + axes :] - boxes[:, 2 : 2 + axes]
-    axis = np.where(boxes[:, 1:2] * pulls.any(), widths * pulls, widths).argmax(axis=1)
+    axis = np.where(boxes[:, 1:2] * pulls.any(), widths * pulls, widths * weights).argmax(axis=1)
     halves = np.repeat(boxes, 2, axis=0)
     middle = boxes[rows, 2 + axis] / 2 + boxes[rows, 2 + axes + axis] / 2
     halves[2 * rows, 2 + axes + axis] = halves[2 * rows + 1, 2 + axis] = middle

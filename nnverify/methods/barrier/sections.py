@@ -51,11 +51,11 @@ def fence(sections: Sequence[Quadratic]) -> Quadratic:
     )
 
 
-def shadow(section: Quadratic, bends: Array) -> Quadratic:
-    """Return about the cylinder that the ellipsoid sweeps along the directions `bends` miss."""
+def shadow(section: Quadratic, bends: Array, scale: float) -> Quadratic:
+    """Return about the cylinder that the scaled ellipsoid sweeps where `bends` do not see."""
     views = bends @ shell(section).basis
     _, sizes, turn = np.linalg.svd(views / np.linalg.norm(views, axis=1, keepdims=True), False)
-    root = turn[sizes > 1e-9 * sizes[0]] @ section.rows[1:]
+    root = turn[sizes > 1e-9 * sizes[0]] @ section.rows[1:] / scale
     return Quadratic(
         section.centre, np.vstack([section.rows[0], root]), section.offsets[: 1 + len(root)]
     )

@@ -20,7 +20,8 @@ from smc_engine.arrays import Array
 
 _NOISE_SHARE = 0.8  # of an ellipsoid's variance, at most: nearer 1 the expectation blows up
 _FATTENING = 1e-3  # of each axis's variance, added to an ellipsoid around samples
-_BOX_SIZE = 1.0
+_MOST_BOXES = 200_000  # a section that is drawn for more seldom needs them
+_BOX_SIZE = 1.0  # of an affordable box, over that of an even grid of so many
 _LOPSIDED = 8.0  # the most by which one axis of the initial box counts for more than another
 _WIDEST = 300.0  # standard deviations: a wider tube neither clears nor fences anything
 _ATTEMPTS = 3
@@ -91,7 +92,7 @@ class Tube:
                 shell(section),
                 course.meter,
                 tolerance=tolerance,
-                boxes=self._boxes if bent or not live.any() else 1,
+                boxes=min(self._boxes, _MOST_BOXES) if bent or not live.any() else 1,
                 enough=0.0 if bent else -core / 4,
                 hopeless=2 * tolerance if bent and attempt < _ATTEMPTS else math.inf,
             )
