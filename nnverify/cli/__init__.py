@@ -20,7 +20,7 @@ from nnverify.cli.status import exit_status, native_exits_as_crashes
 from nnverify.cli.verify import verify
 
 app = typer.Typer(
-    help="Proven bounds on the failure probability of a noisy linear system under a ReLU network.",
+    help="Proven bounds on the failure probability of a noisy system under a neural network.",
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,

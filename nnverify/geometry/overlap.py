@@ -18,6 +18,8 @@ def inner_points(region: Region) -> list[ExactPoint]:
 
 def common_point(first: Region, second: Region) -> ExactPoint | None:
     """Return a point of both regions, or None if they are disjoint."""
+    if not _boxes_meet(first.bounds, second.bounds):
+        return None
     for rows, box in _boxed_parts(first):
         for other_rows, other_box in _boxed_parts(second):
             if _boxes_meet(box, other_box) and (point := _deepest(rows, other_rows, len(box))):

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from nnverify.clock import in_time
 from nnverify.geometry import curved, planar
 from nnverify.geometry.exact import Row, flipped
 from nnverify.geometry.polytope import Polytope, exact_rows, with_bounds
@@ -14,6 +15,7 @@ from smc_engine.arrays import Array, checked_rows
 from smc_engine.errors import InputError
 
 _ROUNDING = 1e-13  # of a row and of its use, as a share of the sizes of its terms
+_FEW = 8  # regions, which are quicker to test against every point
 _EMPTY = "A: no state satisfies A x <= b"
 
 
@@ -157,6 +159,30 @@ class Region:
     def _rounded(self, lines: Sequence[Row]) -> Polytope:
         rows = np.array([planar.rounded_line(line) for line in lines])
         return Polytope(spread(rows[:, :2], self.polygon_axes, self.dimension), rows[:, 2])
+
+
+def in_any(regions: Sequence[Region], points: Array, step: int) -> NDArray[np.bool_]:
+    """Decide which `points` (N, n) lie in one of the regions that count at `step`."""
+    inside = np.zeros(len(points), dtype=bool)
+    counting = [region for region in regions if region.counts_at(step)]
+    if len(counting) <= _FEW:
+        return np.logical_or.reduce([inside, *(region.contains(points) for region in counting)])
+    # Sorted along the axis on which the regions are narrowest, few points come near each.
+    boxes = np.array([region.bounds for region in counting])
+    spans = np.ptp(points, axis=0) if len(points) else 0.0
+    axis = int(
+        (np.minimum(np.ptp(boxes, axis=2), spans) / np.where(spans, spans, 1)).sum(0).argmin()
+    )
+    order = np.argsort(points[:, axis])
+    ordered = points[order]
+    firsts = np.searchsorted(ordered[:, axis], boxes[:, axis, 0], "left")
+    stops = np.searchsorted(ordered[:, axis], boxes[:, axis, 1], "right")
+    for index in in_time(np.flatnonzero(stops > firsts).tolist()):
+        near, (low, high) = ordered[firsts[index] : stops[index]], boxes[index].T
+        places = np.flatnonzero(((low <= near) & (near <= high)).all(axis=1))
+        if places.size:
+            inside[order[firsts[index] + places]] |= counting[index].contains(near[places])
+    return inside
 
 
 @np.errstate(invalid="ignore", over="ignore")

@@ -7,6 +7,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
+from nnverify.clock import in_time
 from nnverify.geometry import curved
 from nnverify.geometry.overlap import ExactPoint, common_point, inner_points, uncovered_point
 from nnverify.geometry.polytope import Polytope
@@ -68,7 +69,9 @@ def _placed(problem: Problem, region: Region, count: int) -> InitialSet:
     box = np.clip(region.bounds, problem.domain.bounds[:, :1], problem.domain.bounds[:, 1:])
     found = [common_point(region, obstacle) for obstacle in obstacles if obstacle.curved is None]
     found.append(uncovered_point(region, [problem.domain]))
-    searches = [_search(region, box, o, inside=True) for o in obstacles if o.curved is not None]
+    searches = [
+        _search(region, box, o, inside=True) for o in in_time(obstacles) if o.curved is not None
+    ]
     if problem.domain.curved is not None:
         searches.append(_search(region, box, problem.domain, inside=False))
     unsafe = [point for point in (*found, *(point for point, _ in searches)) if point is not None]

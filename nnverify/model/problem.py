@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from nnverify.geometry.curved import Names
 from nnverify.geometry.partition import Face
 from nnverify.geometry.polytope import Polytope
-from nnverify.geometry.region import Region
+from nnverify.geometry.region import Region, in_any
 from nnverify.geometry.shape import Shape
 from nnverify.model import validation
 from nnverify.model.limits import MAX_HORIZON
@@ -181,20 +181,14 @@ class Problem:
     @default_float_errors
     def is_unsafe(self, states: ArrayLike, step: int = 0) -> NDArray[np.bool_]:
         """Decide exactly which `states` (N, n) are outside the domain or in an obstacle."""
-        unsafe = ~self.domain.contains(states)
-        for obstacle in self.obstacles:
-            if obstacle.counts_at(step):
-                unsafe |= obstacle.contains(states)
-        return unsafe
+        points = checked_rows(states, "states", self.dimension)
+        return ~self.domain.contains(points) | in_any(self.obstacles, points, step)
 
     @default_float_errors
     def is_goal(self, states: ArrayLike, step: int = 0) -> NDArray[np.bool_]:
         """Decide exactly which `states` (N, n) are in a goal and not unsafe."""
         points = checked_rows(states, "states", self.dimension)
-        reached = np.zeros(len(points), dtype=bool)
-        for goal in self.goals:
-            if goal.counts_at(step):
-                reached |= goal.contains(points)
+        reached = in_any(self.goals, points, step)
         if reached.any():
             reached[reached] = ~self.is_unsafe(points[reached], step)
         return reached

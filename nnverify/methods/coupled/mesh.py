@@ -5,6 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from nnverify.clock import in_time
 from nnverify.methods.grid.frame import Frame
 from nnverify.model.grid import Grid
 from nnverify.model.problem import Problem
@@ -21,7 +22,7 @@ _GUARD = 1e-9  # of an axis's largest coordinate: wider than any rounding, and t
 def wall_lines(problem: Problem, frame: Frame) -> list[Array]:
     """Return, for each axis, where grid lines keep axis-parallel walls from cutting cells."""
     regions = (problem.domain, *problem.obstacles, *problem.goals)
-    parts = [part for region in regions for part in region.parts]
+    parts = [part for region in in_time(regions) for part in region.parts]
     normals = np.vstack([part.A for part in parts]) @ np.linalg.inv(frame.transform)
     offsets = np.concatenate([part.b for part in parts])
     weights = np.abs(normals) * np.ptp(frame.extent, axis=1)

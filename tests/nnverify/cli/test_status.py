@@ -118,7 +118,7 @@ def test_sigterm_waits_for_the_sat_solver_as_ctrl_c_does(cases, monkeypatch, ctr
     monkeypatch.setattr(Search, "attach", attach)
     before = signal.signal(signal.SIGINT, ctrl_c)
     try:
-        shapes = ["--source", "0:60,0:60", "--target", "10:14,12:16"]
+        shapes = ["--source", "0:60,0:60", "--target", "10:14,12:16", "--conflicts", "iis"]
         assert nnverify("query", cases / "maze-32.toml", *shapes, "--q", 0.1).status == 143
         assert signal.getsignal(signal.SIGINT) is ctrl_c
     finally:

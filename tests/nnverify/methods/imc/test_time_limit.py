@@ -6,6 +6,7 @@ import pytest
 import nnverify as nv
 from nnverify.api import improve
 from nnverify.geometry import partition
+from nnverify.geometry.region import Region
 from nnverify.methods.imc import chain, classes, horizons, sizing
 from nnverify.methods.job import Job, Settings
 from nnverify.model.grid import Grid
@@ -81,3 +82,23 @@ def test_a_long_horizon_costs_only_the_steps_that_were_taken(monkeypatch):
 def test_the_steps_stop_at_the_limit(monkeypatch, goals):
     problem = random_walk(horizon=1000, goals=goals)
     assert run(problem, monkeypatch, [(chain.Chain, "step")], hours=3, cells=2)[1] == 3
+
+
+def test_the_coupled_method_looks_at_the_clock_between_obstacles(monkeypatch):
+    problem = random_walk(obstacles=scattered_boxes(15))
+    assert run(problem, monkeypatch, [(Grid, "overlap")], hours=5, method="coupled")[1] == 5
+
+
+def test_many_obstacles_are_each_asked_about_few_states(monkeypatch):
+    problem, asked = random_walk(obstacles=scattered_boxes(15)), []
+    states = np.random.default_rng(0).uniform(-4, 4, (2_000, 2))
+    states = np.vstack([states, *(obstacle.bounds.T for obstacle in problem.obstacles)])
+    expected = np.any([obstacle.contains(states) for obstacle in problem.obstacles], axis=0)
+
+    def contains(region, points, contains=Region.contains):
+        asked.append(len(points))
+        return contains(region, points)
+
+    monkeypatch.setattr(Region, "contains", contains)
+    assert np.array_equal(problem.is_unsafe(states), expected | ~problem.domain.contains(states))
+    assert sum(asked) < 4 * len(states)
