@@ -211,11 +211,16 @@ def _described(result: "Result") -> str:
     if result.verdict == "fails" and (state := result.worst_state) is not None:
         lines.append(f"It fails from the initial state {wording.state_text(state)}.")
     cells = f"{result.cells:,} cells, " if result.cells else ""
-    lines += [
-        wording.flow_sentence(problem),
+    shares = (
         f"Of {wording.whole_text(problem)}, {safe} is proven "
         f"({problem.threshold}, {result.horizon})-safe, "
-        f"{unsafe} is proven unsafe and {undecided} is undecided.",
+        f"{unsafe} is proven unsafe and {undecided} is undecided."
+    )
+    if result.verdict == "holds" and undecided == "100.0%":
+        shares = "The bounds say little about states outside the initial set."
+    lines += [
+        wording.flow_sentence(problem),
+        shares,
         f"Method {result.method}, {cells}{result.seconds:.1f} s. "
         f"It stopped because {result.stopped}.",
     ]

@@ -186,7 +186,7 @@ class _Plan:
         ran = [part.last for part in self.parts.values() if part.last is not None]
         settings, result = self.job.settings, self.result
         if not ran or (settings.until == "verdict" and result.verdict in ("holds", "fails")):
-            advice = "leave out until, to go on to the tolerance" if ran else ""
+            advice = "go on past the verdict, with until=tolerance" if ran else ""
             return replace(result, finished=True, stopped="the verdict is decided", advice=advice)
         cut_short = [last for last in ran if last.stopped and not last.finished]
         speaker = self._latest if self._latest and not self._is_open() else self.parts[self._best()]

@@ -17,7 +17,10 @@ def choose_output(names: Sequence[str], output: str | int | None) -> int:
         raise InputError("the model has no output")
     listing = ", ".join(map(repr, names))
     if output is None:
-        raise InputError(f"the model has {len(names)} outputs; pick one with `output`: {listing}")
+        raise InputError(
+            f"the model has {len(names)} outputs; pick one with `output`, "
+            f"by its position from 0 or by its name: {listing}"
+        )
     raise InputError(f"output: the model has no output {output!r}, only {listing}")
 
 

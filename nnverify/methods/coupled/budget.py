@@ -33,7 +33,7 @@ class Stop(NamedTuple):
 
 
 MET = Stop("the bounds meet the tolerance", "give a smaller tolerance")
-DECIDED = Stop("the verdict is decided", "leave out until, to go on to the tolerance")
+DECIDED = Stop("the verdict is decided", "go on past the verdict, with until=tolerance")
 DOOMED = Stop(
     "failure is certain: noise on every axis takes each run out of a bounded domain in the end",
     "",

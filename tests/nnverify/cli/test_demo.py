@@ -23,9 +23,11 @@ def test_an_unknown_example_is_refused_with_the_names(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["pendulum", "drone"])
-def test_an_example_holds_and_simulation_agrees(name, tmp_path):
+def test_an_example_holds_and_simulation_agrees(name, tmp_path, monkeypatch):
+    monkeypatch.setitem(EXAMPLES[name].flags, "until", "verdict")  # spares the refinement
     run = nnverify("demo", tmp_path, "--example", name)
     assert (run.status, run.out.splitlines()[0]) == (0, "Verdict: holds")
+    assert ("say little about states outside" in run.out) == (name == "drone")
     problem = nv.load_problem(tmp_path / f"{name}.toml")
     assert problem.name in (tmp_path / "index.html").read_text("utf-8")
     for corner in problem.initial.bounds.T:
