@@ -215,12 +215,15 @@ class Search:
         return Course(self.problem, step, box, steps, self.meter), arriving
 
     def _prove(self, piece: Piece, cover: Cover) -> Iterator[None]:
-        if self._under_way.get("piece") == asdict(piece):
+        # Another machine may choose another part of the goal, which the saved terms do not fit.
+        faces = cover.question.hazards[cover.question.unsafe :]
+        task = {**asdict(piece), "faces": [[face.A.tolist(), face.b.tolist()] for face in faces]}
+        if self._under_way.get("task") == task:
             cover.proven = Progress.restored(self._under_way)
         try:
             for done in cover.prove(piece.upper):
                 self.job.progress("Proving the barrier", done, 1)
-                self._under_way = {"piece": asdict(piece), **cover.proven.stored()}
+                self._under_way = {"task": task, **cover.proven.stored()}
                 yield
             certificate = cover.certificate()
         except Degenerate:
