@@ -15,6 +15,7 @@ from nnverify.methods.job import Job, Settings
 from tests.support.known_loops import faulty_loop, known_loop
 
 LOOPS = int(os.environ.get("NNVERIFY_BARRIER_LOOPS", 10))
+USEFUL = {0, 1, 3, 6, 7, 9}  # a bound of 1 is never below the truth, so these must get a lower one
 QUADRATURE_ERROR = 0.02
 
 
@@ -41,7 +42,7 @@ def test_the_bound_is_never_below_the_truth(seed):
     problem, states, truth = known_loop(seed)
     result = verified(problem, truth)
     assert bounds_the_truth(result, states, truth)
-    if seed < 5:  # bounds of 1 would pass the rest
+    if seed in USEFUL:
         assert result.initial_bounds().upper <= 0.05
 
 
