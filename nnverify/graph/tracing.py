@@ -153,7 +153,9 @@ class _Terms(_Recording, np.ndarray):
     def astype(self, dtype: Any, *_: Any, **__: Any) -> Any:
         if np.dtype(dtype).kind not in "fO" and not all(map(_is_truth, _plain(self).ravel())):
             raise InputError(f"astype({np.dtype(dtype)}) rounds, which cannot be traced")
-        return self.copy()
+        if np.dtype(dtype).kind in "bO":
+            return self.copy()
+        return self * 1.0  # a truth becomes a number, and then adds as one
 
 
 def _is_truth(value: Any) -> bool:
@@ -193,6 +195,8 @@ def _apply(ufunc: np.ufunc, items: Sequence[Any]) -> Any:
     name, texts = ufunc.__name__, [*map(_text, items)]
     if name in _LOGICAL and not all(map(_is_truth, items)):
         raise InputError(f"np.{name} is traced only on comparisons; write x != 0 for a number x")
+    if name in ("add", "multiply") and all(getattr(item, "is_truth", False) for item in items):
+        name = "logical_or" if name == "add" else "logical_and"  # as numpy does with two truths
     term = terms[0].recorder.term(_PATTERNS[name].format(*texts))
     term.is_truth = name in (*_COMPARISONS, *_LOGICAL, "equal", "not_equal")
     if name in _COMPARISONS:
@@ -223,6 +227,12 @@ def _clip(values: Any, a_min: Any = None, a_max: Any = None, **ends: Any) -> Any
     return np.frompyfunc(_clip_one, 3, 1)(*map(_plain, (values, *limits)))
 
 
+def _norm(values: Any, ord: Any = None, axis: Any = None) -> Any:
+    if ord is not None and not (ord == 2 and (axis is not None or np.ndim(values) == 1)):
+        raise InputError("np.linalg.norm is traced only as the Euclidean length")
+    return np.sqrt(np.add.reduce(np.square(_traced(values)), axis=axis))
+
+
 def _solve(matrix: Any, right: Any) -> Any:
     """Eliminate without pivoting, which suits a mass matrix. A pivot of 0 is a failed step."""
     if not any(isinstance(item, Term) for item in _plain(matrix).ravel()):
@@ -237,7 +247,7 @@ def _solve(matrix: Any, right: Any) -> Any:
 _FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.where: lambda *parts: np.frompyfunc(_choose, 3, 1)(*map(_plain, parts)),
     np.clip: _clip,
-    np.linalg.norm: lambda x, axis=None: np.sqrt(np.add.reduce(np.square(_traced(x)), axis=axis)),
+    np.linalg.norm: _norm,
     np.linalg.solve: _solve,
     np.max: lambda x, axis=None: np.maximum.reduce(x, axis=axis),
     np.min: lambda x, axis=None: np.minimum.reduce(x, axis=axis),

@@ -38,6 +38,7 @@ PLANTS = [
     unpacking,
     in_place,
     doubling,
+    lambda x, u: ((x > 0) + (x > -1)) * np.linalg.norm(x, 2) + (x > 0).astype(int) + (x > 1),
     lambda x, u: MATRIX @ x + np.array([[0.0], [1.0]]) @ u,
     lambda x, u: np.dot(MATRIX, x) - x.sum() * 0.1 + np.mean(x),
     lambda x, u: np.clip(x + u, [-1, -np.inf], 0.5) + x.clip(0, 1),
