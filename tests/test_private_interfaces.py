@@ -17,7 +17,7 @@ from smc_engine.theories.convex.canonical import Columns, domain_of
 
 ROOT = Path(__file__).parents[1]
 HOMES = {
-    "cvxpy": (r"from cvxpy\.(atoms|reductions|utilities)|\._domain\(\)", "canonical.py"),
+    "cvxpy": (r"from cvxpy\.(atoms|reductions|utilities)|\._domain\(\)", "internals.py"),
     "numba": (r"\b_nrt\b|numba\.core\.", "kernel_cache.py"),
     "onnx": (r"_pb2\b", "onnx_schema.py"),
     "python-sat": (r"\bpysolvers\b", "search.py"),

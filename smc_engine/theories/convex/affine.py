@@ -9,22 +9,27 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression, multiply
-from cvxpy.atoms.affine.broadcast_to import broadcast_to
-from cvxpy.atoms.affine.concatenate import Concatenate
-from cvxpy.atoms.affine.hstack import Hstack
-from cvxpy.atoms.affine.index import index, special_index
-from cvxpy.atoms.affine.promote import Promote
-from cvxpy.atoms.affine.reshape import reshape
-from cvxpy.atoms.affine.sum import Sum
-from cvxpy.atoms.affine.transpose import transpose
-from cvxpy.atoms.affine.unary_operators import NegExpression
-from cvxpy.atoms.affine.vstack import Vstack
 from cvxpy.constraints import Equality, Inequality
 
 from smc_engine.arrays import Array
 from smc_engine.oracles.cone_system import Indices, Row
+from smc_engine.theories.convex.internals import (
+    AddExpression,
+    Concatenate,
+    DivExpression,
+    Hstack,
+    MulExpression,
+    NegExpression,
+    Promote,
+    Sum,
+    Vstack,
+    broadcast_to,
+    index,
+    multiply,
+    reshape,
+    special_index,
+    transpose,
+)
 
 CONSTANT = -1
 Entry = dict[int, float]  # Column -> factor, and CONSTANT -> constant. Never changed once made.

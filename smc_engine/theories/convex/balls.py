@@ -9,12 +9,11 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.elementwise.power import Power
-from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.constraints import Inequality
 
 from smc_engine.oracles.cone_system import SECOND_ORDER, ConeSystem, Row
 from smc_engine.theories.convex.affine import CONSTANT, Entry, Reader, Unreadable, row_of
+from smc_engine.theories.convex.internals import Pnorm, Power
 
 
 @cache

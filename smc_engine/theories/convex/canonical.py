@@ -1,4 +1,4 @@
-"""From cvxpy's constraints to cone systems. The only module that reaches inside cvxpy."""
+"""From cvxpy's constraints to cone systems."""
 
 from __future__ import annotations
 
@@ -7,11 +7,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.affine_atom import AffAtom
-from cvxpy.atoms.atom import Atom
 from cvxpy.constraints import PSD, SOC, Equality, ExpCone, Inequality, NonNeg, Zero
-from cvxpy.reductions import Dcp2Cone, InverseData
-from cvxpy.utilities.coeff_extractor import CoeffExtractor
 
 from smc_engine.arrays import Array
 from smc_engine.errors import InputError
@@ -23,6 +19,14 @@ from smc_engine.oracles.cone_system import (
     ZERO,
     ConeSystem,
     Indices,
+)
+from smc_engine.theories.convex.internals import (
+    AffAtom,
+    Atom,
+    CoeffExtractor,
+    Dcp2Cone,
+    InverseData,
+    own_domain,
 )
 
 _SYMMETRIC = ("symmetric", "PSD", "NSD")
@@ -116,7 +120,7 @@ def is_plain(item: cp.Constraint | cp.Expression) -> bool:
 
 def domain_of(node: object) -> list[Any]:
     """The constraints under which an atom is defined, without those of its arguments."""
-    return node._domain() if isinstance(node, Atom) else []
+    return own_domain(node) if isinstance(node, Atom) else []
 
 
 def check_leaves(item: cp.Constraint | cp.Expression) -> None:
