@@ -23,6 +23,8 @@ _MOST_REGION_AXES = 4  # beyond, the barrier goes before a grid of the working r
 _SMALLER = 0.5  # of the domain's volume: a larger working region gains nothing
 _FAR_SMALLER = 1 / 16  # a grid of the domain that says nothing at first then yields to the others
 _HEAD_START = 2.0  # seconds for which a grid runs before the barrier takes turns with it
+_TRY_BARRIER = 'use method="auto", which also tries a barrier and needs no grid'
+_ASK_LESS = "shorten the horizon, or shrink the initial set: more time is unlikely to help"
 _KEPT = ("cells", "finished", "stopped", "advice", "state")
 
 
@@ -195,7 +197,19 @@ class _Plan:
         if not last.stopped or (self._is_open() and not cut_short and self.job.seconds_left() <= 0):
             stopped, advice = "the time limit was reached", "raise the time limit"
             return replace(result, finished=False, stopped=stopped, advice=advice)
-        advice = last.advice
-        if settings.method == "coupled" and result.initial_bounds() == (0.0, 1.0):
-            advice = 'use method="auto", which also tries a barrier and needs no grid'
+        advice = self._advice(last) if self._is_open() and not cut_short else last.advice
         return replace(result, finished=last.finished, stopped=last.stopped, advice=advice)
+
+    def _advice(self, last: Result) -> str:
+        """Say what would help an open verdict, as no part knows what the others have tried."""
+        barrier = self.parts["barrier"].last
+        grids = [
+            part.last for part in map(self.parts.__getitem__, ("region", "domain")) if part.last
+        ]
+        says_nothing = all(grid.initial_bounds() == (0.0, 1.0) for grid in grids)
+        if barrier is None:
+            is_left_out = self.job.settings.method == "coupled" and says_nothing
+            return _TRY_BARRIER if is_left_out else last.advice
+        if grids and (not says_nothing or self.job.problem.dimension < _MOST_REGION_AXES):
+            return grids[0].advice
+        return barrier.advice if "time limit" in barrier.advice else _ASK_LESS
