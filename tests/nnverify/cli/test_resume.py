@@ -156,7 +156,7 @@ def test_the_folder_is_held_until_the_report_is_written(command, monkeypatch):
 
 
 def test_no_partial_file_outlives_the_next_run_even_a_finished_one(command, monkeypatch):
-    monkeypatch.setattr("nnverify.report.write_report", lambda result, out: "left out")
+    monkeypatch.setattr("nnverify.report.write_report", lambda *_: "left out")
     nnverify(*command, "--cells", 4)
     others = {command[3] / "mine.partial", command[3] / ".chain.drn.0123abcd.partial"}
     for name in ("result.json", "arrays-0123456789ab.npz", "index.html", "bounds-x0-x2.png"):
@@ -196,7 +196,7 @@ def test_only_the_last_save_of_a_run_takes_the_time_to_pack(command, monkeypatch
         write(file, arrays)
 
     earlier = []
-    monkeypatch.setattr("nnverify.report.write_report", lambda result, out: "left out")
+    monkeypatch.setattr("nnverify.report.write_report", lambda *_: "left out")
     monkeypatch.setattr(packing, "LARGE_BYTES", 0)
     monkeypatch.setattr(packing, "write_compressed", write)
     assert nnverify(*command, "--method", "imc", "--cells", 4).status == 0

@@ -1,5 +1,7 @@
 """The chain stops at its limit in every phase. The clock here is moved by work, not by time."""
 
+from importlib import import_module
+
 import numpy as np
 import pytest
 
@@ -55,6 +57,7 @@ def test_a_lidars_partition_is_cut_short_under_every_method(monkeypatch, method)
 
 def test_the_commands_limit_covers_the_partition_that_loading_lays(cases, monkeypatch):
     monkeypatch.delattr(partition, "_readings")
+    monkeypatch.setattr(import_module("nnverify.cli.verify"), "_ESTIMATE_GRACE", 0.0)
     answer = nnverify("verify", cases / "maze-32.toml", "--time-limit", 0)
     assert (answer.status, answer.out.splitlines()[0]) == (0, "Verdict: undecided")
     assert "the time limit was reached" in answer.out
