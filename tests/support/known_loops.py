@@ -3,14 +3,18 @@ enumeration or in closed form. Each maker returns a problem, states, and `truth(
 
 import itertools
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy import stats
 from scipy.special import ndtr
 
 import nnverify as nv
+from nnverify.api import improve
+from nnverify.methods.job import Job, Settings
 
 box, halfspaces = nv.Shape.box, nv.Shape.halfspaces
+QUADRATURE_ERROR = 0.02
 ACTIVATIONS = {"relu": lambda z: np.maximum(z, 0), "tanh": np.tanh}
 
 
@@ -247,3 +251,21 @@ MAKERS = (quadrature_loop, gaussian_loop, quadrature_loop, dice_loop, quadrature
 
 def known_loop(seed):
     return MAKERS[seed % len(MAKERS)](np.random.default_rng(seed))
+
+
+def bounds_the_truth(result, states, truth):
+    horizon = result.horizon
+    for steps in {horizon, 3 if horizon == math.inf else (horizon + 1) // 2}:
+        least = truth(steps) * (1 - QUADRATURE_ERROR)
+        if (result.upper(states, steps) < least).any():
+            return False
+        if result.initial_bounds(steps).upper < least.max():
+            return False
+    return True
+
+
+def verified(problem, truth):
+    """With a threshold not far above the truth, the first bound that is proven is a tight one."""
+    threshold = float(np.clip(100 * truth(problem.horizon).max(), 1e-4, 0.05))
+    settings = Settings(problem.horizon, "barrier", until="verdict")
+    return list(improve(Job(replace(problem, threshold=threshold), settings)))[-1]

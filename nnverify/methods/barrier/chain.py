@@ -24,7 +24,7 @@ from smc_engine.arrays import Array
 _SWEEPS = 4  # towards the runs that fail, each linearised around the last
 _EVEN_SHARE = 0.2  # of the runs, spread evenly over the window; the rest go by the risk
 _SCALES = np.geomspace(1e-3, 4, 200)
-_SEED_FLOOR = -3.0  # on the hazard the pressure is at least 0, so only its edge needs a proof
+SEED_FLOOR = -3.0  # on the hazard the pressure is at least 0, so only its edge needs a proof
 _WIDENING = 1.5  # of the runs in a fit: curvature costs more than it seems, further back
 _GRACE = 3  # times the boxes, for a link whose bound is still far above the tolerance
 _REFITS = 12
@@ -128,12 +128,12 @@ class Links:
             pressure(multipliers),
             frames[0],
             fenced(0),
-            _SEED_FLOOR,
+            SEED_FLOOR,
             _SEED_MARGIN * self._margin,
             course.meter,
         )
         q, excess = self._link(0, fit, boxes)
-        if not excess < -_SEED_FLOOR:
+        if not excess < -SEED_FLOOR:
             raise Degenerate
         for j in range(1, length + 1):
             f = expectation(q, course.noise(length - j))

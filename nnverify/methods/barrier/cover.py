@@ -5,18 +5,18 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Self
+from functools import cached_property
 
 import numpy as np
 from scipy.special import logsumexp
 
 from nnverify.methods.barrier.chain import Links, planned
 from nnverify.methods.barrier.course import Course, joined
+from nnverify.methods.barrier.progress import Part, Progress
 from nnverify.methods.barrier.quadratic import Degenerate, Quadratic
 from nnverify.methods.barrier.question import Question
 from nnverify.methods.barrier.sections import clears
 from nnverify.methods.barrier.tube import Tube
-from nnverify.model.barrier_bounds import Certificate, Terms
 
 _TUBE_SHARE = 0.25  # of the aim
 _FEW_LINKS = 80  # with no more, each step of a hazard gets a chain of its own at once
@@ -31,17 +31,6 @@ _NEAR_IDEAL = 1.0  # nats: a window that loses less is not split
 _log = logging.getLogger("nnverify")
 
 
-class Part(NamedTuple):
-    """Terms that bound the chance of the (hazard, step) `pairs`, and of an undefined step.
-
-    Term t covers the undefined steps before `lasts[t]`.
-    """
-
-    pairs: list[tuple[int, int]]
-    terms: Terms
-    lasts: list[int]
-
-
 @dataclass
 class Draft:
     """A chain as fitted, before its proof. `value` is the logarithm of what it would give."""
@@ -54,35 +43,6 @@ class Draft:
 
 
 @dataclass
-class Progress:
-    """The parts of a cover so far. The first is the tube's, if it has `sections`."""
-
-    parts: list[Part] = field(default_factory=list)
-    sections: list[Quadratic] = field(default_factory=list)  # from step 0
-    end: int | None = None  # the step from which the tube shows that no run goes on
-
-    def stored(self) -> dict[str, Any]:
-        """Return it as JSON, which keeps floats exactly."""
-        return {
-            "parts": [
-                [p.pairs, [column.tolist() for column in p.terms], p.lasts] for p in self.parts
-            ],
-            "sections": [
-                [a.tolist() for a in (q.centre, q.rows, q.offsets)] for q in self.sections
-            ],
-            "end": self.end,
-        }
-
-    @classmethod
-    def restored(cls, stored: dict[str, Any]) -> Self:
-        parts = [
-            Part([(index, k) for index, k in pairs], Terms._make(map(np.array, terms)), lasts)
-            for pairs, terms, lasts in stored["parts"]
-        ]
-        return cls(parts, [Quadratic(*map(np.array, q)) for q in stored["sections"]], stored["end"])
-
-
-@dataclass
 class Cover:
     """The work on one box, for a bound of about exp `aim`."""
 
@@ -91,24 +51,32 @@ class Cover:
     boxes: int  # for each inequality
     proven: Progress = field(default_factory=Progress)
     _harder: int = 1
-    _guessed: Progress = field(default_factory=Progress)
     _drafts: dict[tuple[int, tuple[int, ...]], Draft] = field(default_factory=dict)
 
     @property
     def course(self) -> Course:
         return self.question.course
 
+    @property
+    def needs_chains(self) -> bool:
+        """Whether the tube seems to leave a hazard uncovered."""
+        return bool(self._guessed.open(self.question))
+
+    @cached_property
+    def _guessed(self) -> Progress:
+        if not len(self.course.step.bends):  # the tube's proof then costs no more than its guess
+            self.proven = self._tube(proving=True)
+            return self.proven
+        coarse = self._tube(proving=False)
+        if coarse.end is None and len(coarse.sections) <= self.question.last:
+            self._harder = _HARDER
+            if len((fine := self._tube(proving=False)).sections) > len(coarse.sections) + 2:
+                return fine
+            self._harder = 1
+        return coarse
+
     def forecast(self, hopeless: float) -> float:
         """Fit without proving. Return the logarithm of the bound to expect."""
-        if not len(self.course.step.bends):  # the tube's proof then costs no more than its guess
-            self._guessed = self.proven = self._tube(proving=True)
-        else:
-            self._guessed = coarse = self._tube(proving=False)
-            if coarse.end is None and len(coarse.sections) <= self.question.last:
-                self._harder = _HARDER
-                self._guessed = self._tube(proving=False)
-                if len(self._guessed.sections) <= len(coarse.sections) + 2:
-                    self._guessed, self._harder = coarse, 1
         drafts = self._chains(self._guessed, hopeless)
         used = self.aim + math.log(_TUBE_SHARE) if self._guessed.parts else -math.inf
         return float(logsumexp([used, *(draft.value for draft in drafts)]))
@@ -139,40 +107,6 @@ class Cover:
             _log.debug("barrier: a chain of %d links gives %.3g", steps[-1], value)
             yield done / (1 + len(drafts))
 
-    def certificate(self) -> Certificate:
-        """Sum the parts, once they cover everything."""
-        if self._open(self.proven):
-            raise Degenerate
-        terms = joined([part.terms for part in self.proven.parts])
-        # At every horizon, some term that counts must reach as far, to cover undefined steps.
-        lasts, firsts, reached = (
-            np.concatenate([p.lasts for p in self.proven.parts]),
-            terms.firsts.copy(),
-            0,
-        )
-        for t in np.lexsort((firsts, lasts)):
-            if lasts[t] > reached:
-                firsts[t], reached = min(firsts[t], reached + 1), lasts[t]
-        since = self.question.last if self.proven.end is None else self.proven.end
-        since = max(since, 1) if self.course.problem.kind == "reach-avoid" else 1
-        labels = [
-            ("all remote hazards", 1, k)
-            if index == 0 and self.proven.sections
-            else (self.question.hazards[part.pairs[0][0]].name, k, k)
-            for index, part in enumerate(self.proven.parts)
-            for k in part.lasts
-        ]
-        return Certificate(self.course.states, since, terms._replace(firsts=firsts), labels)
-
-    def _open(self, progress: Progress) -> dict[int, list[int]]:
-        """Return the steps of each hazard that no term covers yet."""
-        done = {pair for part in progress.parts for pair in part.pairs}
-        windows = {
-            index: [k for k in steps if (index, k) not in done]
-            for index, steps in enumerate(self.question.steps(progress.end))
-        }
-        return {index: window for index, window in windows.items() if window}
-
     def _tube(self, proving: bool) -> Progress:
         course, hazards = self.course, self.question.hazards
         tube = Tube(course, self.aim + math.log(_TUBE_SHARE), self.boxes * self._harder, proving)
@@ -196,7 +130,7 @@ class Cover:
 
     def _chains(self, progress: Progress, hopeless: float) -> list[Draft]:
         """Draft a chain for each hazard, and split the windows that cost the most."""
-        windows = self._open(progress)
+        windows = progress.open(self.question)
         ideals = {index: self.question.risk(index, window) for index, window in windows.items()}
         level = float(logsumexp([self.aim + math.log(1 - _TUBE_SHARE), *ideals.values()]))
         pairs = sum(map(len, windows.values()))

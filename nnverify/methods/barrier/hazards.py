@@ -28,6 +28,7 @@ class Hazard:
     steps: range
     curve: Graph | None = None
     signs: Array | None = None  # rows of ± the identity
+    within: Array | None = None  # a box (d, 2) outside which other hazards cover it
 
     @cached_property
     def bends(self) -> Array:
@@ -36,7 +37,8 @@ class Hazard:
 
     @property
     def box(self) -> Array:
-        return np.tile([-np.inf, np.inf], (self.A.shape[1], 1))
+        everywhere = np.tile([-np.inf, np.inf], (self.A.shape[1], 1))
+        return everywhere if self.within is None else self.within
 
     @property
     def walls(self) -> tuple[Array, Array]:

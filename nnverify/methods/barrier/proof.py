@@ -15,12 +15,15 @@ from nnverify.graph.graph import Enclosures
 from nnverify.methods.barrier.kernel import BLUR, BOUND, LEAST, SEEN, bound_patches
 from nnverify.methods.barrier.meter import Meter
 from nnverify.methods.barrier.quadratic import Frame, Quadratic, negative_box, rounding
+from nnverify.model.sampling import spread_over
 from smc_engine.arrays import Array
 
 _FEWEST, _MOST = 48, 4096  # boxes a round: fewer waste Python's time, more delay the clock
 _LOOKS = 24  # peaks a round at which the excess is evaluated
 _TRIES, _TRIES_ALONE = 5, 20  # weights tried on a box, and on the first, which often suffices
 _FLAT_WEIGHT = 0.02  # of an affine axis's width: a chain seldom gains by halving it
+_PROBES, _PROBE_SIZE = 8, 1 / 8  # boxes that measure what halving an axis gains, and their width
+_LEAST_PULL = 0.05  # of the greatest, for a bend that the probes did not feel
 _SHOCK = 30.0  # nats: more boxes would not help a fit that missed so much
 _DEEPEST = 200  # rounds in a row that only halve a few boxes: they are then down to rounding
 
@@ -93,16 +96,21 @@ def prove(
     grace: int = 1,
     enough: float = -math.inf,
     hopeless: float = math.inf,
+    upright: bool = False,
 ) -> Proof:
     """Bound the excess to within `tolerance` of the greatest seen, or until it is low `enough`.
 
     It stops early, with a valid bound, after so many `boxes` or on seeing a `hopeless` excess.
     While the bound is several tolerances too high it takes `grace` times as many.
     `frame` should make the states of interest about a unit ball; it only bears on the speed.
+    If `upright`, it is not turned, so that no box juts out of a map's box on the same axes.
     """
-    frame, pulls = _aligned(frame, claim.m.bends)
+    pulls = np.linalg.norm(claim.m.bends @ frame.basis, axis=0)
+    frame, pulls = (frame, pulls) if upright else _aligned(frame, claim.m.bends)
     weights = np.where(pulls > 0, 1.0, _FLAT_WEIGHT if claim.capped else 1.0)
     root = _root(claim, frame)
+    if boxes > 1:
+        pulls = _measured_pulls(claim, frame, root, pulls, meter)
     lows, highs = root[None, :, 0], root[None, :, 1]
     waiting = np.empty((0, 2 + 2 * len(root)))  # bound, whether errors are to blame, lows, highs
     settled, seen, offenders, spent = -math.inf, -math.inf, [np.empty((0, len(root)))], 0
@@ -224,6 +232,24 @@ def _aligned(frame: Frame, bends: Array) -> tuple[Frame, Array]:
     pulls = np.linalg.norm(views @ basis, axis=0)
     pulls[rank:] = 0.0
     return Frame(frame.origin, frame.basis @ basis), pulls
+
+
+def _measured_pulls(claim: Claim, frame: Frame, root: Array, pulls: Array, meter: Meter) -> Array:
+    """Weigh each axis that has a pull by the error that boxes lose when they are thin along it."""
+    widths, size = np.ptp(root, axis=1), len(root)
+    if np.count_nonzero(pulls) < 2 or not widths.all():
+        return pulls
+    halves = (1 - np.eye(size + 1, size, -1))[:, None] * widths * _PROBE_SIZE / 2
+    middles = spread_over(root, _PROBES)
+    lows, highs = ((middles + sign * halves).reshape(-1, size) for sign in (-1, 1))
+    patches, errors = claim.m.enclose(lows, highs, frame, claim.f), np.zeros(len(lows))
+    meter.charge(patches.work)
+    np.maximum.at(errors, patches.boxes, patches.errors.sum(axis=1))
+    table = errors.reshape(size + 1, -1)
+    gains = (table[0] - table[1:])[:, np.isfinite(table).all(axis=0)].sum(axis=1)
+    if not gains.max() > 0:
+        return pulls
+    return np.maximum(gains, _LEAST_PULL * gains.max()) / widths * (pulls > 0)
 
 
 def _root(claim: Claim, frame: Frame) -> Array:

@@ -2,8 +2,9 @@
 
 import logging
 import math
-from collections.abc import Iterator
-from dataclasses import asdict, dataclass, field
+from collections.abc import Generator, Iterator
+from contextlib import suppress
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,10 @@ from threadpoolctl import threadpool_limits
 
 from nnverify.formats.saved import Result
 from nnverify.methods.barrier.course import Course
-from nnverify.methods.barrier.cover import Cover, Progress
+from nnverify.methods.barrier.cover import Cover
 from nnverify.methods.barrier.meter import Meter, OutOfWork
+from nnverify.methods.barrier.pen import Pen
+from nnverify.methods.barrier.progress import Progress
 from nnverify.methods.barrier.quadratic import Degenerate
 from nnverify.methods.barrier.question import Question, question_for
 from nnverify.methods.barrier.scouting import scout
@@ -36,6 +39,7 @@ _FINEST = 1e-12  # the bound that is low enough, unless the tolerance says other
 _TINY = 1e-100  # stands in for a threshold of 0
 _WORTH_A_TRY = 1.3  # nats above the guess of the best: a bound within them is left as it is
 _FAIR = 2.5  # nats above the guess of the best: a bound within them is not worth a split
+_PEN_FIRST = 4  # axes up to which a pen is tried first: beyond, a tube is far likelier to serve
 _COMMON = 0.3  # failure so frequent is beyond bounds of this kind
 
 _VERDICT, _TIGHTEN, _DONE = range(3)  # a piece aims at the threshold, then at the best to be had
@@ -57,6 +61,7 @@ class Piece:
     upper: float = 1.0
     stage: int = _VERDICT
     effort: int = 0  # an index into _BOXES
+    penned: bool = False  # whether a pen has fallen short, on it or on a forebear
     retried: bool = False  # whether a forebear was split after a proof that fell short
     history: list[float] = field(default_factory=list)  # the logarithms of its forebears' bounds
 
@@ -175,9 +180,13 @@ class Search:
             return
         aim = goal if piece.stage == _VERDICT else max(risk - 1, math.log(self._finest))
         cover = Cover(question, min(aim - 0.05, -1.0), _BOXES[piece.effort])
-        expected = cover.forecast(have)
-        _log.debug("barrier: risk %.1f, aim %.1f, expected %.1f", risk, aim, expected)
         poor = max(risk + _FAIR, aim if piece.stage == _VERDICT else -1.0)
+        if len(step.box) <= _PEN_FIRST and (yield from self._try_pen(piece, cover)):
+            return
+        expected = cover.forecast(have)
+        if expected > poor and (yield from self._try_pen(piece, cover)):
+            return
+        _log.debug("barrier: risk %.1f, aim %.1f, expected %.1f", risk, aim, expected)
         divisible = piece.stage == _VERDICT or have == 0
         if divisible and expected > poor and self._split(piece, question, expected):
             return
@@ -197,6 +206,23 @@ class Search:
         elif not (worth_halving and self._split(piece, question, reached, retried=True)):
             piece.stage = _DONE  # chains that fell short of their aim were as good as they get
 
+    def _try_pen(self, piece: Piece, cover: Cover) -> Generator[None, None, bool]:
+        """Try a pen in place of the `cover`'s chains. Return whether it met their aim."""
+        if piece.penned or not len(cover.course.step.bends) or not cover.needs_chains:
+            return False
+        pen, before = Pen(cover.question, cover.aim, cover.boxes), self.meter.spent
+        self._allow("all")
+        with suppress(Degenerate, np.linalg.LinAlgError):
+            if pen.forecast() < pen.aim:
+                yield from self._prove(piece, pen)
+        self._limits["guessing"] += self.meter.spent - before
+        self._allow("all", "guessing")
+        if piece.upper <= math.exp(pen.aim):
+            piece.stage += 1
+        else:
+            piece.penned = True
+        return not piece.penned
+
     def _course(self, piece: Piece, step: Step) -> tuple[Course, bool]:
         horizon, box = self.job.settings.horizon, np.array(piece.box)
         arriving = self.problem.kind == "reach-avoid" or horizon > _LONGEST
@@ -214,10 +240,12 @@ class Search:
             steps = min(steps, max(2 * sighting.steps, opens) + 20)
         return Course(self.problem, step, box, steps, self.meter), arriving
 
-    def _prove(self, piece: Piece, cover: Cover) -> Iterator[None]:
-        # Another machine may choose another part of the goal, which the saved terms do not fit.
+    def _prove(self, piece: Piece, cover: Cover | Pen) -> Iterator[None]:
+        # Another machine may choose another pen or part of the goal, which saved terms do not fit.
         faces = cover.question.hazards[cover.question.unsafe :]
         task = {**asdict(piece), "faces": [[face.A.tolist(), face.b.tolist()] for face in faces]}
+        if isinstance(cover, Pen):
+            task["pen"] = cover.question.course.step.box.tolist()
         if self._under_way.get("task") == task:
             cover.proven = Progress.restored(self._under_way)
         try:
@@ -225,7 +253,7 @@ class Search:
                 self.job.progress("Proving the barrier", done, 1)
                 self._under_way = {"task": task, **cover.proven.stored()}
                 yield
-            certificate = cover.certificate()
+            certificate = cover.proven.certificate(cover.question)
         except Degenerate:
             return
         upper = certificate.terms.peak(certificate.box)[0]
@@ -248,14 +276,12 @@ class Search:
         halves[0, axis, 1] = halves[1, axis, 0] = box[axis].mean()
         place = self.pieces.index(piece)
         self.pieces[place : place + 1] = [
-            Piece(
-                half.tolist(),
-                piece.shape,
-                piece.upper,
-                piece.stage,
-                0,
-                retried or piece.retried,
-                history,
+            replace(
+                piece,
+                box=half.tolist(),
+                effort=0,
+                retried=retried or piece.retried,
+                history=history,
             )
             for half in halves
         ]
