@@ -9,7 +9,7 @@ import numpy as np
 
 from nnverify.model.limits import MAX_MAGNITUDE, MAX_VALUES
 from nnverify.suggestions import suggestion
-from smc_engine.arrays import Array, checked_array, checked_count
+from smc_engine.arrays import EPSILON, Array, checked_array, checked_count
 from smc_engine.errors import InputError
 
 KEYS = ("normal", "uniform", "triangular", "values", "probabilities")
@@ -20,6 +20,7 @@ KEYS = ("normal", "uniform", "triangular", "values", "probabilities")
 MOMENT_ERROR = 1e-8
 MOST_HALVINGS = 10
 
+_SLIP = 4096 * EPSILON  # of a law's values
 _SUM_TYPED = 1e-6  # probabilities such as 0.333333 are scaled to the sum 1
 _NARROWEST = 1e-12  # of its distance from 0: floats could not cut a narrower law into cells
 
@@ -33,6 +34,28 @@ class Law(ABC):
     variance: float
     proxy: float  # log E exp(t (draw - mean)) <= proxy t² / 2, also within any `range`
     discrete = False
+
+    @property
+    def slip(self) -> float:
+        """Bounds the rounding of the mean."""
+        return _SLIP * max(abs(value) for value in (self.mean, *self.support) if np.isfinite(value))
+
+    def _bounded_proxy(self) -> float:
+        """Return a proxy for any law of this support and variance.
+
+        On each side the worst has two values, one of them the end of the support (Bennett).
+        Kearns and Saul give its proxy.
+        """
+        (low, high), proxies = self.support, []
+        if high - low < 1e-100:  # the squares below would underflow
+            return 1e-200 * (low < high)
+        variance = self.variance * (1 + 1e-6) + self.slip**2
+        for far in (high - self.mean + self.slip, self.mean - low + self.slip):
+            near = variance / far
+            lean = (far - near) / (far + near)
+            ratio = 2 * lean / math.log(far / near) if lean > 1e-3 else 1.0
+            proxies.append(ratio * (far + near) ** 2 / 4 if lean > 0 else variance)
+        return min(max(proxies) * (1 + 1e-6), (high - low) ** 2 / 4)
 
     @abstractmethod
     def from_normal(self, z: Array) -> Array:
@@ -94,8 +117,12 @@ class Polygonal(Law):
         ]
         _, mean, variance = self.moments(*np.array(self.support)[:, None])
         self.mean, self.variance = float(mean[0]), float(variance[0])
-        is_even = len(knots) == 2 or knots[1] - knots[0] == knots[2] - knots[1]
-        self.proxy = self.variance if is_even else (knots[-1] - knots[0]) ** 2 / 4  # Hoeffding's
+        (low, high), is_flat = self.support, len(knots) == 2
+        # A symmetric law's proxy is its variance. A mode may be off the middle by its rounding.
+        is_even = is_flat or abs(knots[1] - (low + high) / 2) <= 2 * EPSILON * max(-low, high)
+        self.proxy = (
+            (high - low) ** 2 / (12 if is_flat else 24) if is_even else self._bounded_proxy()
+        )
 
     def from_normal(self, z: Array) -> Array:
         from scipy.special import ndtr
@@ -131,7 +158,7 @@ class Discrete(Law):
         self.support = float(self.values[0]), float(self.values[-1])
         self.mean = float(self.probabilities @ self.values)
         self.variance = float(self.probabilities @ (self.values - self.mean) ** 2)
-        self.proxy = (self.support[1] - self.support[0]) ** 2 / 4  # Hoeffding's
+        self.proxy = self._bounded_proxy()
 
     def from_normal(self, z: Array) -> Array:
         from scipy.special import ndtri

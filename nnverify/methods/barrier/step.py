@@ -4,7 +4,6 @@ A draw that is not merely added becomes one more axis of the state. The map send
 and the noise draws it afresh.
 """
 
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -16,14 +15,12 @@ from nnverify.geometry.polytope import Polytope
 from nnverify.geometry.region import Region
 from nnverify.graph.graph import Enclosures
 from nnverify.methods.barrier.quadratic import Frame, Noise, Quadratic, rounding
-from nnverify.model.laws import Law, Polygonal
 from nnverify.model.loop import Loop
 from nnverify.model.problem import Problem
 from smc_engine.arrays import EPSILON, Array
 
 _SWELL = 1e-9  # of each variance: covers the rounding of the covariances, and of the laws' means
 _WIDE = 1e6  # an open side is tried so far out
-_SLIP = 4096 * EPSILON  # of a law's values: bounds the rounding of its mean
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,40 +159,14 @@ class Step:
         return self._noise(np.zeros((n, n)), gains)
 
     def _noise(self, covariance: Array, gains: Array) -> Noise:
-        proxies = np.array([variance_proxy(law) for law in self.loop.laws], dtype=float)
+        proxies = np.array([law.proxy for law in self.loop.laws], dtype=float)
         # A mean that is off by e costs t e <= s t² v / 2 + e² / (2 s v), for any s and v.
-        slips = _SLIP * np.array([_magnitude(law) for law in self.loop.laws], dtype=float)
+        slips = np.array([law.slip for law in self.loop.laws], dtype=float)
         proxies = np.maximum(proxies, 1e3 * slips**2 / _SWELL)  # so that the toll is small
         toll = (slips[proxies > 0] ** 2 / proxies[proxies > 0]).sum() / _SWELL
         proxy = (gains * proxies) @ gains.T
         proxy[: len(covariance), : len(covariance)] += covariance
         return Noise(proxy * (1 + _SWELL) + _SWELL * np.diag(proxy.diagonal()), float(toll))
-
-
-def variance_proxy(law: Law) -> float:
-    """Return v with log E exp(t (draw - mean)) <= v t² / 2 for every t."""
-    (low, high), mode = law.support, law.table.get("triangular", [0, math.inf])[1]
-    if not math.isfinite(low) or low == high:
-        return law.variance
-    if isinstance(law, Polygonal) and "uniform" in law.table:
-        return (high - low) ** 2 / 12
-    if abs(mode - (low + high) / 2) <= 2 * EPSILON * _magnitude(law):
-        return (high - low) ** 2 / 24
-    # On each side the worst law of this variance has two values, one of them the end of the
-    # support (Bennett). Kearns and Saul give its proxy.
-    proxies, slip = [], _SLIP * _magnitude(law)
-    variance = law.variance * (1 + 1e-6) + slip**2
-    for far in (high - law.mean + slip, law.mean - low + slip):
-        near = variance / far
-        lean = (far - near) / (far + near)
-        ratio = 2 * lean / math.log(far / near) if lean > 1e-3 else 1.0
-        proxies.append(ratio * (far + near) ** 2 / 4 if lean > 0 else variance)
-    return min(max(proxies) * (1 + 1e-6), (high - low) ** 2 / 4)
-
-
-def _magnitude(law: Law) -> float:
-    """Return the size of the numbers from which the law's mean was computed."""
-    return max([abs(law.mean), *(abs(end) for end in law.support if np.isfinite(end))])
 
 
 def pushed(points: Array, A: Array, b: Array, frame: Frame) -> Array:

@@ -21,7 +21,7 @@ from nnverify.methods.barrier.quadratic import (
     rounding,
 )
 from nnverify.methods.barrier.sections import fence, shell
-from nnverify.methods.barrier.step import Step, variance_proxy
+from nnverify.methods.barrier.step import Step
 from nnverify.methods.job import Job, Settings
 from nnverify.model.laws import checked_law
 from tests.support.known_loops import known_loop
@@ -60,7 +60,7 @@ def test_a_variance_proxy_bounds_the_moment_generating_function(mode):
     weights, slopes = weights / weights.sum(), np.outer([-1, 1], np.geomspace(0.1, 300, 40)).ravel()
     logs = logsumexp(np.outer(slopes, values - weights @ values), b=weights, axis=1)
     best = (2 * logs / slopes**2).max()
-    assert best * (1 - 1e-6) <= variance_proxy(checked_law(table, "w")) <= 2.1 * best
+    assert best * (1 - 1e-6) <= checked_law(table, "w").proxy <= 2.1 * best
 
 
 def test_the_kernel_bounds_the_excess_at_every_point():
