@@ -216,11 +216,9 @@ def _described(result: "Result") -> str:
         f"({problem.threshold}, {result.horizon})-safe, "
         f"{unsafe} is proven unsafe and {undecided} is undecided."
     )
-    if result.verdict == "holds" and undecided == "100.0%":
-        shares = "The bounds say little about states outside the initial set."
     lines += [
         wording.flow_sentence(problem),
-        shares,
+        wording.local_sentence(result) or shares,
         f"Method {result.method}, {cells}{result.seconds:.1f} s. "
         f"It stopped because {result.stopped}.",
     ]

@@ -32,6 +32,12 @@ def share_texts(result: Result) -> tuple[str, str, str]:
     return f"{safe / 10:.1f}%", f"{unsafe / 10:.1f}%", f"{(1000 - safe - unsafe) / 10:.1f}%"
 
 
+def local_sentence(result: Result) -> str:
+    """Stand in for the shares, where they would seem to contradict the verdict."""
+    is_local = result.verdict == "holds" and share_texts(result)[2] == "100.0%"
+    return "The bounds say little about states outside the initial set." * is_local
+
+
 def state_text(state: Array) -> str:
     """Print a state in full, so that it can be typed in again."""
     return f"({', '.join(map(repr, state.tolist()))})"

@@ -123,6 +123,8 @@ def _texts(result: Result, estimate: Estimate | None) -> dict[str, str]:
         "timeline_start": start if estimate is None else wording.state_text(estimate.state),
         "left_out": left_out if problem.dimension > MOST_STATES else "",
         "whole": wording.whole_text(problem),
+        "local": (local := wording.local_sentence(result)),
+        "shares_hidden": "hidden" if local else "",
         "safe": safe,
         "unsafe": unsafe,
         "undecided": undecided,

@@ -27,7 +27,8 @@ def test_an_example_holds_and_simulation_agrees(name, tmp_path, monkeypatch):
     monkeypatch.setitem(EXAMPLES[name].flags, "until", "verdict")  # spares the refinement
     run = nnverify("demo", tmp_path, "--example", name)
     assert (run.status, run.out.splitlines()[0]) == (0, "Verdict: holds")
-    assert ("say little about states outside" in run.out) == (name == "drone")
+    for text in (run.out, (tmp_path / "index.html").read_text("utf-8")):
+        assert ("say little about states outside" in text) == (name == "drone")
     problem = nv.load_problem(tmp_path / f"{name}.toml")
     assert problem.name in (tmp_path / "index.html").read_text("utf-8")
     for corner in problem.initial.bounds.T:
