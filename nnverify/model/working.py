@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nnverify.clock import in_time
 from nnverify.model.initial import initial_set
 from nnverify.model.limits import MAX_MAGNITUDE
 from nnverify.model.problem import Problem
@@ -49,7 +50,7 @@ def course_of(problem: Problem, horizon: int) -> Course:
     low, high = initial.box.T.copy()
     going = np.ones((len(starts), _RUNS_A_START, 1), dtype=bool)
     visited: list[Array] = []
-    for now in steps_of_runs(problem, starts.repeat(_RUNS_A_START, axis=0), steps, random):
+    for now in in_time(steps_of_runs(problem, starts.repeat(_RUNS_A_START, axis=0), steps, random)):
         # A run's last state counts too, so that the box takes in the goal or the wall.
         states = np.clip(now.states, -MAX_MAGNITUDE, MAX_MAGNITUDE).reshape(len(starts), -1, n)
         counts = np.maximum(going.sum(axis=1, keepdims=True), 1)

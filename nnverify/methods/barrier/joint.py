@@ -17,7 +17,7 @@ from scipy.linalg import cho_factor, cho_solve
 from nnverify.methods.barrier.course import Course
 from nnverify.methods.barrier.hazards import Hazard
 from nnverify.methods.barrier.proof import Map
-from nnverify.methods.barrier.quadratic import Frame, Quadratic
+from nnverify.methods.barrier.quadratic import Degenerate, Frame, Quadratic
 from nnverify.methods.barrier.step import Step
 from nnverify.model.grid import Indices
 from smc_engine.arrays import Array
@@ -132,6 +132,8 @@ class Joint:
         reach = 1.0
         for _ in range(_NEWTON_STEPS):
             value, gradient, hessian = self._objective(self._parameters, True)
+            if not np.isfinite(hessian + gradient).all():
+                raise Degenerate
             system = hessian[free, free] + np.diag(1e-9 * (1 + hessian.diagonal()[free]))
             stride = np.zeros(len(gradient))
             stride[free] = -cho_solve(cho_factor(system), gradient[free])
@@ -319,7 +321,8 @@ def _lifted(places: Array) -> Array:
 
 
 def _soft(values: Array, softness: float, least: float = -math.inf) -> _Maximum:
-    hard = max(float(values.max()), least)
+    if not math.isfinite(hard := float(values.max(initial=least))):
+        raise Degenerate
     weights = np.exp(np.maximum((values - hard) / softness, -60.0))  # denormals are slow
     total = weights.sum() + math.exp((least - hard) / softness)
     return _Maximum(hard + softness * math.log(total), hard, weights / total)

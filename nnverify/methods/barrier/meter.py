@@ -1,6 +1,7 @@
 """Counts work against the budget, watches the clock, and spreads boxes over workers."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager, suppress
 from functools import partial
 
 import numpy as np
@@ -36,6 +37,16 @@ class Meter:
         self.job.check_time()
         if self.spent > self.budget:
             raise OutOfWork
+
+    @contextmanager
+    def at_most(self, work: float) -> Iterator[None]:
+        """Leave the block, which must not yield, once it has spent so much or the budget."""
+        budget, self.budget = self.budget, min(self.budget, self.spent + work)
+        try:
+            with suppress(OutOfWork):
+                yield
+        finally:
+            self.budget = budget
 
     def price(self, kind: Hashable) -> float:
         return self._prices.get(kind, _A_BOX)

@@ -29,17 +29,18 @@ from smc_engine.outcome import OutOfTime
 # grid is the better way out, so the limits are low there.
 _MOST_WORK = (1.5e10, 2e10, 5e10, 1e12)  # by dimension; the last holds beyond
 _GUESSING = 1e9  # times (dimension² + 4) up to 7 axes, for fits in a row that lead to no proof
+_FIRST_LOOK = 1e10  # for the fits of a tube's chains, before a pen has its turn
 _MOST_POLISHING = 6e10  # once the verdict cannot change
 
 _LONGEST = 5000  # steps
 _LONGEST_ARRIVAL = 1000
+_SHORT = 60  # steps: beyond, a pen goes first, since its proofs do not grow with the horizon
 _MOST_PIECES = 256
 _BOXES = (20_000, 200_000)  # for each inequality, at a first attempt and at a second
 _FINEST = 1e-12  # the bound that is low enough, unless the tolerance says otherwise
 _TINY = 1e-100  # stands in for a threshold of 0
 _WORTH_A_TRY = 1.3  # nats above the guess of the best: a bound within them is left as it is
 _FAIR = 2.5  # nats above the guess of the best: a bound within them is not worth a split
-_PEN_FIRST = 4  # axes up to which a pen is tried first: beyond, a tube is far likelier to serve
 _COMMON = 0.3  # failure so frequent is beyond bounds of this kind
 
 _VERDICT, _TIGHTEN, _DONE = range(3)  # a piece aims at the threshold, then at the best to be had
@@ -181,11 +182,13 @@ class Search:
         aim = goal if piece.stage == _VERDICT else max(risk - 1, math.log(self._finest))
         cover = Cover(question, min(aim - 0.05, -1.0), _BOXES[piece.effort])
         poor = max(risk + _FAIR, aim if piece.stage == _VERDICT else -1.0)
-        if len(step.box) <= _PEN_FIRST and (yield from self._try_pen(piece, cover)):
-            return
-        expected = cover.forecast(have)
-        if expected > poor and (yield from self._try_pen(piece, cover)):
-            return
+        if not piece.penned and len(step.bends) and cover.needs_chains:
+            expected = math.inf
+            with self.meter.at_most(_FIRST_LOOK * (question.last <= _SHORT)):
+                expected = cover.forecast(have)
+            if expected > poor and (yield from self._try_pen(piece, cover)):
+                return
+        expected = cover.forecast(have)  # it keeps the chains that it has drafted
         _log.debug("barrier: risk %.1f, aim %.1f, expected %.1f", risk, aim, expected)
         divisible = piece.stage == _VERDICT or have == 0
         if divisible and expected > poor and self._split(piece, question, expected):
@@ -208,14 +211,17 @@ class Search:
 
     def _try_pen(self, piece: Piece, cover: Cover) -> Generator[None, None, bool]:
         """Try a pen in place of the `cover`'s chains. Return whether it met their aim."""
-        if piece.penned or not len(cover.course.step.bends) or not cover.needs_chains:
-            return False
-        pen, before = Pen(cover.question, cover.aim, cover.boxes), self.meter.spent
+        pen, before, expected = Pen(cover.question, cover.aim, cover.boxes), self.meter.spent, 0.0
         self._allow("all")
-        with suppress(Degenerate, np.linalg.LinAlgError):
-            if pen.forecast() < pen.aim:
+        with suppress(Degenerate, np.linalg.LinAlgError, OutOfWork):
+            with self.meter.at_most(2 * self._guessing):
+                expected = pen.forecast()
+            if expected < pen.aim:
                 yield from self._prove(piece, pen)
-        self._limits["guessing"] += self.meter.spent - before
+        # A pen must not cost the tube and its chains their chance.
+        self._limits = {
+            name: most + self.meter.spent - before for name, most in self._limits.items()
+        }
         self._allow("all", "guessing")
         if piece.upper <= math.exp(pen.aim):
             piece.stage += 1

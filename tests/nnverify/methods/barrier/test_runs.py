@@ -8,7 +8,7 @@ import pytest
 
 import nnverify as nv
 from nnverify.api import improve
-from nnverify.methods.barrier import meter
+from nnverify.methods.barrier import cover, meter, pen, search
 from nnverify.methods.job import Job, Settings
 from nnverify.parallel import Workers
 from smc_engine.outcome import OutOfTime
@@ -123,3 +123,40 @@ def test_the_bound_on_a_box_is_above_that_at_its_states():
         ends = np.sort(rng.uniform([0, -0.7], [0.15, 0.7], (2, 2)), axis=0).T
         states = rng.uniform(*ends.T, (200, 2))
         assert result.bounds[0].peak(ends, 10)[0] >= result.upper(states).max()
+
+
+def regulated(**changes):
+    arguments = {
+        "states": ["x", "y"],
+        "controls": ["u"],
+        "next": ["0.6 * x + 0.1 * sin(u)", "0.6 * y"],
+        "controller": nv.Network([[[-1.0, 0.0]]], [[0.0]]),
+        "noise": nv.Noise(std=0.05),
+        "obstacles": [box([[0.3, 9]], axes=[0])],
+        "initial": box([[-0.1, 0.1]] * 2),
+        "horizon": 6,
+        "threshold": 0.01,
+    }
+    return nv.Problem(**arguments | changes)
+
+
+@pytest.mark.parametrize("phase", ["forecast", "prove"])
+def test_a_pen_that_takes_all_the_work_leaves_the_tube_its_chance(phase, monkeypatch):
+    def endless(self, *_):
+        tried.append(self)
+        while True:
+            self.question.course.meter.charge(1e8)
+
+    tried = []
+    monkeypatch.setattr(search, "_FIRST_LOOK", 0)
+    monkeypatch.setattr(pen.Pen, phase, endless)
+    assert decided(regulated()).verdict == "holds"
+    assert len(tried) == 1
+
+
+def test_a_step_that_is_huge_in_a_corner_of_the_pen_is_no_crash(monkeypatch):
+    monkeypatch.setattr(search, "_FIRST_LOOK", 0)
+    huge = ["0.6 * x + 0.1 * sin(u) + exp(3000 * (x + y - 0.95))", "0.6 * y"]
+    monkeypatch.setattr(cover.Cover, "needs_chains", True)
+    wide = {"obstacles": [box([[0.6, 9]], axes=[0])], "initial": box([[-0.3, 0.3]] * 2)}
+    assert decided(regulated(next=huge, **wide)).verdict == "holds"

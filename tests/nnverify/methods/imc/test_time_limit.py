@@ -1,5 +1,6 @@
 """The chain stops at its limit in every phase. The clock here is moved by work, not by time."""
 
+from dataclasses import replace
 from importlib import import_module
 
 import numpy as np
@@ -11,6 +12,7 @@ from nnverify.geometry import partition
 from nnverify.geometry.region import Region
 from nnverify.methods.imc import chain, classes, horizons, sizing
 from nnverify.methods.job import Job, Settings
+from nnverify.model import simulation
 from nnverify.model.grid import Grid
 from nnverify.model.grid_bounds import GridBounds
 from tests.support.commands import nnverify
@@ -53,6 +55,11 @@ def test_sorting_the_cells_by_many_obstacles_is_cut_short(monkeypatch):
 def test_a_lidars_partition_is_cut_short_under_every_method(monkeypatch, method):
     problem = random_walk(obstacles=scattered_boxes(3), sensor=nv.Lidar(rays=4))
     assert run(problem, monkeypatch, [(partition.Cell, "insert")], 5, 4, method)[1] == 5
+
+
+def test_the_runs_that_choose_a_working_region_are_cut_short(monkeypatch):
+    problem = replace(random_walk(horizon=50), domain=None, initial=nv.Shape.box([[0, 0.1]] * 2))
+    assert run(problem, monkeypatch, [(simulation, "advance")], 5, 4, "coupled")[1] == 5
 
 
 def test_the_commands_limit_covers_the_partition_that_loading_lays(cases, monkeypatch):
