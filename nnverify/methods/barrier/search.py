@@ -86,6 +86,10 @@ def run(job: Job) -> Iterator[Result]:
     yield search.result(finished=finished, stopped=stopped, advice=advice)
 
 
+def _guessing(axes: int) -> float:
+    return _GUESSING * (min(axes, 7) ** 2 + 4)
+
+
 class Search:
     def __init__(self, job: Job) -> None:
         self.job, self.problem = job, job.problem
@@ -101,7 +105,7 @@ class Search:
         ]
         self.meter = Meter(job, math.inf, state.get("spent", 0.0))
         n = self.problem.dimension
-        self._guessing = _GUESSING * (min(n, 7) ** 2 + 4)
+        self._guessing = _guessing(n)
         self._limits = state.get("limits", {"guessing": self._guessing, "all": _MOST_WORK[:n][-1]})
         self._under_way: dict[str, Any] = state.get("under way", {})
 
@@ -214,7 +218,7 @@ class Search:
         pen, before, expected = Pen(cover.question, cover.aim, cover.boxes), self.meter.spent, 0.0
         self._allow("all")
         with suppress(Degenerate, np.linalg.LinAlgError, OutOfWork):
-            with self.meter.at_most(2 * self._guessing):
+            with self.meter.at_most(2 * _guessing(len(cover.course.box))):
                 expected = pen.forecast()
             if expected < pen.aim:
                 yield from self._prove(piece, pen)
