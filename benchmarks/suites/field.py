@@ -32,7 +32,7 @@ _PUBLISHED = {
 }
 _QUICK = ("one-sided", "regulator-5d", "demo-pendulum")
 _WORKERS = 2
-_SECONDS, _QUICK_SECONDS = 120.0, 10.0  # for each loop
+_SECONDS, _QUICK_SECONDS = 300.0, 10.0  # for each loop
 _RUNS = 2_000
 
 
