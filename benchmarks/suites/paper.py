@@ -46,9 +46,18 @@ def run(bench: Bench) -> None:
     for path in bench.problems("maze-32"):
         _experiments(bench, path)
     for path in [] if bench.quick or bench.own_problems else bench.problems("maze-192"):
-        problem = nv.load_problem(path)
+        problem = _load(path)
         results = {BOTH: nv.verify(problem, "paper")} | _rivals(problem, quick=False)
         _side_by_side(bench, path, Reference.of(problem, path), results)
+
+
+def _load(path: Path) -> nv.Problem:
+    """Read the problem, and run each timed method briefly, which loads its kernels."""
+    problem = nv.load_problem(path)
+    nv.verify(problem, horizon=1, cells=1, workers=1)
+    for theory in ("facets", "mass"):
+        nv.verify(problem, "paper", theory=theory, horizon=1, cells=2, refine=False, workers=1)
+    return problem
 
 
 def _side_by_side(bench: Bench, path: Path, reference: Reference, results: Results) -> None:
@@ -72,7 +81,7 @@ def _side_by_side(bench: Bench, path: Path, reference: Reference, results: Resul
 
 
 def _experiments(bench: Bench, path: Path) -> None:
-    problem, name = nv.load_problem(path), path.stem
+    problem, name = _load(path), path.stem
     reference, results = Reference.of(problem, path), _results(problem, bench.quick)
     for result in results.values():
         reference.check(result)
