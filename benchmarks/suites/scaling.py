@@ -96,7 +96,7 @@ def _verify(case: Case) -> dict[str, Any]:
     nv.verify(_warm_up(), method, cells=8, workers=case.settings.get("workers"), refine=False)
     problem = replace(case.problem)
     started = time.perf_counter()
-    result = nv.verify(problem, **case.settings)
+    result = nv.verify(problem, **(case.settings | {"method": method}))
     seconds = time.perf_counter() - started
     reference = Reference.of(problem, case.path)
     reference.check(result)
