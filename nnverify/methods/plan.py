@@ -6,7 +6,7 @@ Each is a part with a run of its own. The result holds the bounds of all, and th
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from importlib import import_module
 from typing import Any
 
@@ -19,7 +19,8 @@ from nnverify.methods.job import Job
 from nnverify.model.working import working_box
 
 _MOST_GRID_AXES = 6  # beyond, a grid of the domain is tried only when nothing else has decided
-_MOST_REGION_AXES = 4  # beyond, the barrier goes before a grid of the working region
+_FEW_AXES = 4  # beyond, the barrier goes before a grid, unless the noise is wide
+_MOST_NOISE_CELLS = 3e7  # one deviation wide. A tenth as many fit in memory, and often suffice
 _SMALLER = 0.5  # of the domain's volume: a larger working region gains nothing
 _FAR_SMALLER = 1 / 16  # a grid of the domain that says nothing at first then yields to the others
 _HEAD_START = 2.0  # seconds for which a grid runs before the barrier takes turns with it
@@ -87,7 +88,7 @@ class _Plan:
         if self._is_open():
             # Without additive noise, a grid of the region leaves out all that runs cannot reach.
             grid = region if is_calm or self._region_share() < _SMALLER else domain
-            if has_frame and (problem.dimension <= _MOST_REGION_AXES or not others):
+            if has_frame and (not others or self._suits_a_grid):
                 barrier.seconds += _HEAD_START
                 others.insert(0, grid)
             yield from self._race(others)
@@ -116,9 +117,18 @@ class _Plan:
             return False
         if self.job.seconds_left() < limit / 2:
             return True
-        many_axes = self.job.problem.dimension > _MOST_REGION_AXES
         says_nothing = self.result.shares.safe == 0
-        return says_nothing and (many_axes or self._region_share() < _FAR_SMALLER)
+        return says_nothing and (not self._suits_a_grid or self._region_share() < _FAR_SMALLER)
+
+    @cached_property
+    def _suits_a_grid(self) -> bool:
+        """Whether the axes are few, or the runs stay within a few widths of the noise."""
+        problem, horizon = self.job.problem, self.job.settings.horizon
+        if not _FEW_AXES < problem.dimension <= _MOST_GRID_AXES:
+            return problem.dimension <= _FEW_AXES
+        frame = noise_frame(problem, horizon, working_box(problem, horizon))
+        shares = frame.deviations.min(axis=0) / np.ptp(frame.extent, axis=1)
+        return bool(np.minimum(shares, 1.0).prod() * _MOST_NOISE_CELLS >= 1)
 
     def _is_open(self) -> bool:
         return self.result.verdict == "undecided"
@@ -210,6 +220,6 @@ class _Plan:
         if barrier is None:
             is_left_out = self.job.settings.method == "coupled" and says_nothing
             return _TRY_BARRIER if is_left_out else last.advice
-        if grids and (not says_nothing or self.job.problem.dimension < _MOST_REGION_AXES):
+        if grids and (not says_nothing or self.job.problem.dimension < _FEW_AXES):
             return grids[0].advice
         return barrier.advice if "time limit" in barrier.advice else _ASK_LESS

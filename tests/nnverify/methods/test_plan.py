@@ -7,7 +7,11 @@ import pytest
 from scipy.stats import norm
 
 import nnverify as nv
+from nnverify.api import checked_settings
+from nnverify.methods import plan
 from nnverify.methods.coupled import budget
+from nnverify.methods.job import Job
+from nnverify.parallel import Workers
 
 
 def regulator(n, **changes):
@@ -39,3 +43,29 @@ def test_the_advice_names_nothing_that_was_tried(monkeypatch):
     assert 'method="auto"' in nv.verify(likely, "coupled", memory_limit=0.01).advice
     advice = nv.verify(likely, memory_limit=0.01).advice
     assert advice and "method=" not in advice
+
+
+@pytest.mark.parametrize("until", ["tolerance", "verdict"])
+@pytest.mark.parametrize(("std", "grid_goes_on"), [(0.35, True), (0.02, False)])
+def test_in_five_dimensions_a_grid_keeps_its_turn_if_the_noise_is_wide(
+    std, grid_goes_on, until, monkeypatch
+):
+    taken = []
+
+    def says_nothing(name, job, **options):
+        while True:
+            taken.append(name)
+            yield job.result(())
+
+    monkeypatch.setattr(plan, "_method", says_nothing)
+    problem = regulator(
+        5,
+        noise=nv.Noise(std=std),
+        domain=nv.Shape.box([[-3, 3]] * 5),
+        initial=nv.Shape.box([[-2, 2]] * 5),
+    )
+    settings = checked_settings(problem, until=until, time_limit=3600)
+    with Workers(1) as workers:
+        results = plan.run(Job(problem, settings, workers))
+        next(results), next(results)
+    assert taken[1] == ("coupled" if grid_goes_on else "barrier")
