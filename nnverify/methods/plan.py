@@ -20,7 +20,9 @@ from nnverify.model.working import working_box
 
 _MOST_GRID_AXES = 6  # beyond, a grid of the domain is tried only when nothing else has decided
 _FEW_AXES = 4  # beyond, the barrier goes before a grid, unless the noise is wide
-_MOST_NOISE_CELLS = 3e7  # one deviation wide. A tenth as many fit in memory, and often suffice
+# Cells one deviation wide. Between the scaling suite's regulator in five dimensions (1e6), which
+# only a grid decides, and the loop regulator-5d (8e7), which the barrier decides at once.
+_MOST_NOISE_CELLS = 3e7
 _SMALLER = 0.5  # of the domain's volume: a larger working region gains nothing
 _FAR_SMALLER = 1 / 16  # a grid of the domain that says nothing at first then yields to the others
 _HEAD_START = 2.0  # seconds for which a grid runs before the barrier takes turns with it
