@@ -6,7 +6,7 @@ from dataclasses import replace
 from importlib import import_module
 from typing import Any
 
-from nnverify.clock import paced
+from nnverify import clock
 from nnverify.formats.saved import Result
 from nnverify.methods.job import Job, Settings
 from nnverify.model.features import require_plain, require_snn_smc
@@ -76,7 +76,7 @@ def improve(job: Job) -> Iterator[Result]:
         return
     method, best = import_module(f"nnverify.methods.{METHODS[job.settings.method]}"), job.resume
     try:
-        for best in paced(method.run(job), job.check_time):
+        for best in clock.paced(method.run(job), clock.until(job.deadline)):
             yield best
     except OutOfTime:  # in work that the method did not know to be long
         stopped, advice = "the time limit was reached", "raise the time limit"

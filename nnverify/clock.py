@@ -1,43 +1,105 @@
-"""Lets work that is done on first use, deep under a run, keep that run's time limit."""
+"""The one clock. A limit is set around a block, and all work under it looks at that limit.
 
+Long work calls `check`, or loops over `in_time` or `batches`, and is left by `OutOfTime`. Limits
+nest: an inner one can only shorten the time. `Workers` hands them to its threads.
+"""
+
+import math
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
 from itertools import islice
 from typing import TypeVar
 
 from smc_engine.outcome import OutOfTime
 
 Item = TypeVar("Item")
+Value = TypeVar("Value")
+Check = Callable[[], None]
+"""Raises once the work should end."""
 
-_check: ContextVar[Callable[[], None]] = ContextVar("check", default=lambda: None)
+WORK_A_LOOK = 10**8
+"""The most multiplications between two looks at the clock: some 0.1 s. Compiled code hears no
+signal either, so no call of it should be given more."""
+
+_checks: ContextVar[tuple[Check, ...]] = ContextVar("checks", default=())
+
+
+def now() -> float:
+    """Return the reading in seconds that deadlines are given in, as the engine's are."""
+    return time.perf_counter()
+
+
+@dataclass(frozen=True)
+class _Deadline:
+    reading: float
+
+    def __call__(self) -> None:
+        if now() >= self.reading:
+            raise OutOfTime
+
+
+def until(deadline: float) -> Check:
+    """Return the check for a reading of `now`."""
+    return _Deadline(deadline)
+
+
+def check() -> None:
+    """Raise OutOfTime if any limit in force is spent."""
+    for one in _checks.get():
+        one()
+
+
+def deadline() -> float:
+    """Return the earliest deadline in force, for the engine. It is infinite if there is none."""
+    return min((c.reading for c in _checks.get() if isinstance(c, _Deadline)), default=math.inf)
+
+
+def seconds_left() -> float:
+    return max(deadline() - now(), 0.0)
+
+
+def limited_by(limit: Check) -> AbstractContextManager[None]:
+    """Add `limit` to those in force in the block, which must not yield: see `paced`."""
+    return _in_force((*_checks.get(), limit))
+
+
+def within(seconds: float | None) -> AbstractContextManager[None]:
+    """Give the block at most so many seconds from now. None sets no further limit."""
+    return limited_by(until(math.inf if seconds is None else now() + seconds))
+
+
+def unlimited() -> AbstractContextManager[None]:
+    """Lift every limit, for short work without which there is no answer."""
+    return _in_force(())
 
 
 @contextmanager
-def limited_by(check: Callable[[], None]) -> Iterator[None]:
-    """In the block, which must not yield, `in_time` calls `check`. It raises once time is up."""
-    token = _check.set(check)
+def _in_force(checks: tuple[Check, ...]) -> Iterator[None]:
+    token = _checks.set(checks)
     try:
         yield
     finally:
-        _check.reset(token)
+        _checks.reset(token)
 
 
-def until(deadline: float) -> Callable[[], None]:
-    """Return the check for a reading of `time.perf_counter`."""
+def carried(function: Callable[[Item], Value]) -> Callable[[Item], Value]:
+    """Return `function` under the limits now in force, to be called on another thread."""
+    checks = _checks.get()
 
-    def check() -> None:
-        if time.perf_counter() >= deadline:
-            raise OutOfTime
+    def limited(item: Item) -> Value:
+        with _in_force(checks):
+            return function(item)
 
-    return check
+    return limited
 
 
-def paced(steps: Iterator[Item], check: Callable[[], None]) -> Iterator[Item]:
+def paced(steps: Iterator[Item], limit: Check) -> Iterator[Item]:
     """Yield the items, each made under `limited_by`. What the caller does with one is not."""
     while True:
-        with limited_by(check):
+        with limited_by(limit):
             made = list(islice(steps, 1))
         if not made:
             return
@@ -46,7 +108,15 @@ def paced(steps: Iterator[Item], check: Callable[[], None]) -> Iterator[Item]:
 
 def in_time(items: Iterable[Item]) -> Iterator[Item]:
     """Yield the items, with a look at the clock before each."""
-    check = _check.get()
     for item in items:
         check()
         yield item
+
+
+def batches(count: int, cost: float) -> Iterator[slice]:
+    """Cut `count` items, of `cost` multiplications each, with a look at the clock between cuts."""
+    length = max(int(WORK_A_LOOK / max(cost, 1.0)), 1)
+    for first in range(0, count, length):
+        if first:
+            check()
+        yield slice(first, min(first + length, count))

@@ -12,8 +12,10 @@ from functools import cached_property
 from typing import Any, Self, TypeVar
 from weakref import WeakSet
 
+from nnverify import clock
 from nnverify.cluster import Cluster
 from smc_engine.arrays import checked_count
+from smc_engine.outcome import OutOfTime
 
 Task = TypeVar("Task")
 Value = TypeVar("Value")
@@ -38,12 +40,13 @@ class Workers:
         self._cluster = None
         if isinstance(workers, str) or hasattr(workers, "scheduler_info"):
             seconds = math.inf if time_limit is None else time_limit
-            self._cluster = Cluster(workers, time.perf_counter() + seconds)
+            self._cluster = Cluster(workers, clock.now() + seconds)
         if workers is None or self._cluster:
             self.count = min(_local_cores(), _MOST_BY_DEFAULT)
         else:
             self.count = checked_count(workers, "workers", 1, MAX_WORKERS)
         self._under_way: WeakSet[Generator[Any, None, None]] = WeakSet()
+        self._closing = False
 
     def __enter__(self) -> Self:
         return self
@@ -52,7 +55,9 @@ class Workers:
         for values in list(self._under_way):  # a traceback can keep an abandoned loop alive
             values.close()
         if pool := vars(self).pop("_thread_pool", None):
+            self._closing = True
             pool.shutdown(cancel_futures=True)
+            self._closing = False
         if self._cluster:
             self._cluster.close()
 
@@ -84,7 +89,13 @@ class Workers:
     def _on_threads(self, function: Callable[[Task], Value], tasks: list[Task]) -> Iterator[Value]:
         if self.count == 1 or len(tasks) < 2:
             return map(function, tasks)
-        return self._thread_pool.map(function, tasks)
+        with clock.limited_by(self._check_open):
+            return self._thread_pool.map(clock.carried(function), tasks)
+
+    def _check_open(self) -> None:
+        """End the tasks that are left running, as after Ctrl-C, which only one thread hears."""
+        if self._closing:
+            raise OutOfTime
 
 
 def _local_cores() -> int:
