@@ -14,9 +14,9 @@ import numpy as np
 
 from nnverify.formats.saved import Result
 from nnverify.methods.coupled.refinement import is_doomed
-from nnverify.methods.grid.frame import NoFrame, noise_frame
 from nnverify.methods.job import Job
 from nnverify.model.working import working_box
+from nnverify.step.frame import NoFrame, noise_frame
 
 _MOST_GRID_AXES = 6  # beyond, a grid of the domain is tried only when nothing else has decided
 _FEW_AXES = 4  # beyond, the barrier goes before a grid, unless the noise is wide

@@ -85,23 +85,21 @@ class Normal(Law):
         return self.mean + self.std * z
 
     def range(self, tail: float) -> tuple[float, float, float]:
-        from scipy.special import ndtr, ndtri
+        from nnverify.numerics.gaussian import deviations_leaving, mass_outside
 
-        reach = -ndtri(min(max(tail, 1e-40), 0.01) / 2) * self.std
+        reach = deviations_leaving(min(max(tail, 1e-40), 0.01)) * self.std
         low, high = self.mean - reach, self.mean + reach
-        beyond = ndtr((low - self.mean) / self.std) + ndtr((self.mean - high) / self.std)
+        beyond = mass_outside(low, high, np.array(self.mean), self.std)
         return low, high, float(beyond) * (1 + MOMENT_ERROR)
 
     def moments(self, lows: Array, highs: Array) -> tuple[Array, Array, Array]:
-        from scipy.special import ndtr
+        from nnverify.numerics.gaussian import interval_moments
 
-        a, b = (lows - self.mean) / self.std, (highs - self.mean) / self.std
-        side = np.where(a + b > 0, -1.0, 1.0)  # mirrored into the lower tail, which is the nearer
-        mass = np.abs(ndtr(side * b) - ndtr(side * a))
-        shift = (np.exp(-a * a / 2) - np.exp(-b * b / 2)) / (math.sqrt(2 * math.pi) * mass)
+        mass, moment = interval_moments(lows, highs, np.array(self.mean), self.std)
+        mean = (lows + highs) / 2 + (highs - lows) / 2 * (moment / mass)
         # Cutting a normal law lowers its variance, and no unimodal one exceeds width² / 9.
         variance = np.minimum(self.variance, (highs - lows) ** 2 / 9)
-        return mass, np.clip(self.mean + self.std * shift, lows, highs), variance
+        return mass, np.clip(mean, lows, highs), variance
 
 
 class Polygonal(Law):

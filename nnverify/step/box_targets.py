@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnverify.geometry.hull import Hull, least
-from nnverify.step.log_mass import ROUNDING, log_mass
+from nnverify.numerics.log_mass import ROUNDING, log_mass
 from smc_engine.arrays import EPSILON, Array
 from smc_engine.kernels import entry_point, inner, kernel
 from smc_engine.oracles.program import Program, new_program

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
-from nnverify.step.log_mass import ROUNDING, log_mass
+from nnverify.numerics.log_mass import ROUNDING, log_mass
 from smc_engine import Cut, Theory, Unknown
 from smc_engine.arrays import Array
 

@@ -8,11 +8,11 @@ import numpy as np
 from nnverify.methods.coupled.certainty import Reach, cell_ranges, covered_by
 from nnverify.methods.coupled.lattice import Covers, Lattice, lay_lattice
 from nnverify.methods.grid.cells import CellClasses, classify
-from nnverify.methods.grid.frame import Frame
 from nnverify.methods.grid.images import TooLarge, cell_images
 from nnverify.methods.job import Job
 from nnverify.model.grid import Grid, Indices, Mask
 from nnverify.model.problem import FOREVER
+from nnverify.step.frame import Frame
 from nnverify.step.images import Draws, Images, draws_of, join_images
 from smc_engine.arrays import Array
 

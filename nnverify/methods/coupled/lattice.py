@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 
-from nnverify.methods.grid.masses import interval_moments, mass_outside
 from nnverify.model.grid import Grid, Indices, Mask
+from nnverify.numerics.gaussian import deviations_leaving, interval_moments, mass_outside
 from smc_engine.arrays import Array
 
 FLOOR = 1e-40  # added to every function before it is averaged, so that no average is less
@@ -218,6 +218,6 @@ def _sliced_axis(edges: Array, std: float, tail: float) -> Axis:
     if std == 0:
         return Axis(edges, std, nodes, smoothed=False)
     # Reaching over a small part of a cell costs little, and leaves a smaller tail.
-    needed = -ndtri(max(tail, FLOOR) / 2)
+    needed = deviations_leaving(max(tail, FLOOR))
     deviations = float(np.clip(np.median(np.diff(edges)) / (8 * std), needed, BAND))
     return Axis(edges, std, nodes, False, deviations * std, 2.01 * ndtr(-deviations))

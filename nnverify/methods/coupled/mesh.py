@@ -6,9 +6,9 @@ from itertools import pairwise
 import numpy as np
 
 from nnverify.clock import in_time
-from nnverify.methods.grid.frame import Frame
 from nnverify.model.grid import Grid
 from nnverify.model.problem import Problem
+from nnverify.step.frame import Frame
 from smc_engine.arrays import Array
 
 ORDER = 1.5  # the gap falls about as this power of the cells' width: 2 if smooth, 1 at a jump

@@ -14,7 +14,6 @@ from nnverify.methods.coupled.blame import blame, straying, vagueness
 from nnverify.methods.coupled.budget import Budget, Stop
 from nnverify.methods.coupled.quality import Quality, quality_of
 from nnverify.methods.coupled.sweep import Sweep, never_succeeds
-from nnverify.methods.grid.frame import noise_frame
 from nnverify.methods.grid.images import TooLarge
 from nnverify.methods.job import Job
 from nnverify.model.grid import Grid
@@ -22,6 +21,7 @@ from nnverify.model.grid_bounds import GridBounds
 from nnverify.model.problem import FOREVER
 from nnverify.model.result import Result
 from nnverify.model.working import course_of, within_domain, working_box
+from nnverify.step.frame import noise_frame
 from smc_engine.arrays import Array
 from smc_engine.errors import InputError
 from smc_engine.outcome import OutOfTime

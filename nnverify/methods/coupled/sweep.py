@@ -11,10 +11,10 @@ from nnverify.methods.coupled.settling import FINEST_THRESHOLD, Front
 from nnverify.methods.coupled.step import Side, Step, prepare_step
 from nnverify.methods.coupled.targets import AS_ONE, AS_ZERO, BY_PLANE
 from nnverify.methods.grid.cells import CellClasses, classify
-from nnverify.methods.grid.frame import noise_frame
 from nnverify.model.grid import Mask
 from nnverify.model.grid_bounds import LOG_ZERO, GridBounds, Planes
 from nnverify.model.problem import FOREVER, Problem
+from nnverify.step.frame import noise_frame
 
 
 class Sweep:

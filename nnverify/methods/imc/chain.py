@@ -6,7 +6,6 @@ from typing import TypeVar
 
 import numpy as np
 
-from nnverify.methods.grid.frame import Frame
 from nnverify.methods.imc.classes import sharp_classes
 from nnverify.methods.imc.images import image_boxes, rims_for, subdivided
 from nnverify.methods.imc.kernel import extreme_expectations
@@ -14,6 +13,7 @@ from nnverify.methods.imc.rows import Rows, interval_rows, windows
 from nnverify.methods.imc.sizing import check_memory, reach_for
 from nnverify.methods.job import Job
 from nnverify.model.grid_bounds import GridBounds
+from nnverify.step.frame import Frame
 from smc_engine.arrays import Array
 
 Batch = TypeVar("Batch")

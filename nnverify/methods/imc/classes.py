@@ -6,9 +6,9 @@ from nnverify.clock import in_time
 from nnverify.geometry.exact import find_point
 from nnverify.geometry.polytope import Polytope, exact_rows
 from nnverify.methods.grid.cells import CellClasses, classify
-from nnverify.methods.grid.frame import Frame
 from nnverify.model.grid import Grid
 from nnverify.model.problem import Problem
+from nnverify.step.frame import Frame
 
 _MOST_PROGRAMS = 256
 

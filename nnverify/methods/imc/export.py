@@ -11,7 +11,6 @@ import numpy as np
 
 from nnverify.formats.atomic import atomic_writer
 from nnverify.formats.drn import ChainState, write_drn
-from nnverify.methods.grid.frame import noise_frame
 from nnverify.methods.imc.chain import Chain
 from nnverify.methods.imc.kernel import edges_of
 from nnverify.methods.imc.sizing import check_memory
@@ -20,6 +19,7 @@ from nnverify.model.features import require_plain
 from nnverify.model.grid import Indices
 from nnverify.model.problem import Problem
 from nnverify.parallel import Workers
+from nnverify.step.frame import noise_frame
 from smc_engine.arrays import Array, checked_count
 from smc_engine.errors import InputError
 

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nnverify.methods.grid.frame import Frame
 from nnverify.methods.grid.images import cell_images
 from nnverify.methods.job import Job
 from nnverify.model.grid import Grid, Mask
 from nnverify.model.sensors import Lidar
+from nnverify.step.frame import Frame
 from smc_engine.arrays import Array
 
 _RIM = 4e-11  # as a share of the map's largest coordinate: more than faces are widened by

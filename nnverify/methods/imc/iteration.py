@@ -4,7 +4,6 @@ import time
 from collections.abc import Iterator
 from contextlib import suppress
 
-from nnverify.methods.grid.frame import Frame, noise_frame
 from nnverify.methods.imc.chain import Chain
 from nnverify.methods.imc.horizons import Horizons
 from nnverify.methods.imc.sizing import check_grid, default_cells
@@ -12,6 +11,7 @@ from nnverify.methods.job import Job
 from nnverify.model.bounds import Bounds
 from nnverify.model.grid_bounds import GridBounds
 from nnverify.model.result import Result
+from nnverify.step.frame import Frame, noise_frame
 from smc_engine.outcome import OutOfTime
 
 _SECONDS_BETWEEN_RESULTS = 2.0

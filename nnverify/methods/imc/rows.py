@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from nnverify.methods.grid.masses import MASS_ERROR, interval_moments, mass_outside
 from nnverify.model.grid import Grid, Indices
+from nnverify.numerics.gaussian import MASS_ERROR, interval_moments, mass_outside
 from smc_engine.arrays import Array
 
 _MARGIN = 2 * MASS_ERROR  # relative; its second half pays for the products over the axes

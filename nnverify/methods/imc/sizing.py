@@ -6,10 +6,10 @@ import numpy as np
 from scipy.special import ndtri
 
 from nnverify.methods.grid.cells import classify
-from nnverify.methods.grid.frame import Frame
 from nnverify.methods.job import Job
 from nnverify.model.problem import Problem
 from nnverify.model.sensors import Lidar
+from nnverify.step.frame import Frame
 from smc_engine.arrays import Array
 from smc_engine.errors import InputError
 

@@ -4,8 +4,8 @@ from scipy.optimize import linprog, minimize
 from scipy.stats import norm
 
 from nnverify.geometry.hull import Hull
+from nnverify.numerics.log_mass import log_mass
 from nnverify.step.box_targets import BoxTargets, greatest_masses, rounded_up, tangent_at
-from nnverify.step.log_mass import log_mass
 
 
 def random_case(seed):

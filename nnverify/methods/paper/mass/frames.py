@@ -11,12 +11,12 @@ from scipy.special import chdtri
 from nnverify.geometry.hull import Hull
 from nnverify.geometry.polytope import Polytope, with_bounds
 from nnverify.geometry.polytope_list import Indices, is_slanted
-from nnverify.methods.grid.frame import Frame, noise_frame
 from nnverify.methods.paper.cells import SLIVER
 from nnverify.methods.paper.edges import far_mass
 from nnverify.model.noise import Noise
 from nnverify.model.problem import Problem
 from nnverify.step.box_targets import BoxTargets
+from nnverify.step.frame import Frame, noise_frame
 from smc_engine.arrays import Array
 from smc_engine.errors import InputError
 from smc_engine.oracles.program import affine_rows

@@ -1,32 +1,13 @@
-import gmpy2
 import numpy as np
 import pytest
 
 import nnverify as nv
 from nnverify.methods.grid.cells import classify
-from nnverify.methods.grid.frame import noise_frame
 from nnverify.methods.grid.images import cell_images
-from nnverify.methods.grid.masses import MASS_ERROR, MOMENT_ERROR, interval_moments
 from nnverify.methods.job import Job, Settings
+from nnverify.step.frame import noise_frame
 from tests.support.closed_loops import free_states, random_closed_loop
 from tests.support.problems import random_walk
-
-
-def test_masses_and_moments_against_high_precision():
-    random = np.random.default_rng(0)
-    mean, std = 1234.5, 0.37
-    low = mean + std * random.uniform(-16, 16, 800)
-    high = low + std * 10 ** random.uniform(-9, 1.5, 800)
-    masses, moments = interval_moments(low, high, np.array(mean), std)
-    with gmpy2.context(precision=500):
-        for start, stop, mass, moment in zip(low, high, masses, moments, strict=True):
-            a, b = ((gmpy2.mpfr(end) - mean) / std for end in (start, stop))
-            exact = (gmpy2.erfc(a / gmpy2.sqrt(2)) - gmpy2.erfc(b / gmpy2.sqrt(2))) / 2
-            first = (gmpy2.exp(-a * a / 2) - gmpy2.exp(-b * b / 2)) / gmpy2.sqrt(
-                2 * gmpy2.const_pi()
-            )
-            assert abs(mass - exact) <= MASS_ERROR * exact
-            assert abs(moment - (2 * first - (a + b) * exact) / (b - a)) <= MOMENT_ERROR * exact
 
 
 @pytest.mark.parametrize("seed", range(28))

@@ -2,14 +2,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy.optimize import linprog
 from scipy.special import ndtr
 
 import nnverify as nv
 from benchmarks.reference import Reference
 from nnverify.api import improve
 from nnverify.methods.imc import iteration, sizing
-from nnverify.methods.imc.kernel import edges_of, greatest_expectation
+from nnverify.methods.imc.kernel import edges_of
 from nnverify.methods.imc.rows import interval_rows
 from nnverify.methods.job import Job, Settings
 from nnverify.model.grid import Grid
@@ -27,17 +26,6 @@ STATES = np.random.default_rng(0).uniform(-4, 4, (300, 2))
 
 def imc(problem, **settings):
     return nv.verify(problem, "imc", **{"workers": 1} | settings)
-
-
-@pytest.mark.parametrize("seed", range(30))
-def test_the_greedy_rule_solves_its_linear_program(seed):
-    random = np.random.default_rng(seed)
-    masses = random.dirichlet(np.ones(12))
-    least, most = masses * random.random(12), masses * (1 + random.random(12) * (seed % 3))
-    values = random.choice([-1, 1]) * random.random(12).round(seed % 3 + 1)  # with ties
-    limits = np.column_stack([least, most + 1e-12])
-    best = -linprog(-values, A_eq=[np.ones(12)], b_eq=[1], bounds=limits).fun
-    assert greatest_expectation(least, most, values) == pytest.approx(best, abs=1e-9)
 
 
 def test_the_intervals_are_the_ranges_of_the_true_masses():

@@ -1,7 +1,7 @@
 """Gaussian masses of intervals, accurate relative to their size however small that is."""
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from smc_engine.arrays import Array
 
@@ -40,6 +40,11 @@ def interval_moments(low: Array, high: Array, mean: Array, std: float) -> tuple[
 def mass_outside(low: Array | float, high: Array | float, mean: Array, std: float) -> Array:
     """Return the mass of N(mean, std²) beyond the two ends of [low, high]."""
     return ndtr((low - mean) / std) + ndtr((mean - high) / std)
+
+
+def deviations_leaving(tail: float) -> float:
+    """Return the standard deviations beyond which, on both sides together, lies about `tail`."""
+    return float(-ndtri(tail / 2))
 
 
 def _density(z: Array) -> Array:

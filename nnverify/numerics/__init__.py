@@ -1,0 +1,1 @@
+"""Gaussian masses and extreme expectations, each with a bound on its rounding."""
