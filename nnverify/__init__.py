@@ -4,8 +4,11 @@ from typing import TYPE_CHECKING
 
 from smc_engine.exports import lazy_exports
 
+__version__ = "0.1.0"
+
 if TYPE_CHECKING:
     from nnverify.api import verify as verify
+    from nnverify.auditing import audit as audit
     from nnverify.check import check as check
     from nnverify.estimation import estimate as estimate
     from nnverify.formats.networks import load_network as load_network

@@ -1,26 +1,20 @@
 """`verify`: checks its arguments, and runs a method to its end."""
 
 from collections import deque
-from collections.abc import Iterator
 from dataclasses import replace
-from importlib import import_module
 from typing import Any
 
-from nnverify import clock
+from nnverify import portfolio
 from nnverify.formats.saved import Result
 from nnverify.methods.job import Job, Settings
-from nnverify.model.features import require_plain, require_snn_smc
 from nnverify.model.problem import Problem
 from nnverify.parallel import Workers
+from nnverify.scheduler import improve
 from smc_engine.arrays import checked_array, checked_count
 from smc_engine.errors import InputError
 from smc_engine.float_errors import default_float_errors
-from smc_engine.outcome import OutOfTime
 
-# Each method's module in `nnverify.methods`.
-METHODS = {"auto": "plan", "coupled": "plan", "barrier": "barrier", "paper": "paper", "imc": "imc"}
 _CHOICES = {
-    "method": tuple(METHODS),
     "until": ("tolerance", "verdict"),
     "oracle": ("dense", "ecos"),
     "theory": ("facets", "mass"),
@@ -69,25 +63,11 @@ def verify(
         return deque(improve(replace(job, workers=means)), maxlen=1)[0]
 
 
-def improve(job: Job) -> Iterator[Result]:
-    """Yield ever better results of `job`, at least one."""
-    if job.settings.horizon == 0:
-        yield job.result((), finished=True, stopped="with no steps the bounds are exact")
-        return
-    method, best = import_module(f"nnverify.methods.{METHODS[job.settings.method]}"), job.resume
-    try:
-        for best in clock.paced(method.run(job), clock.until(job.deadline)):
-            yield best
-    except OutOfTime:  # in work that the method did not know to be long
-        stopped, advice = "the time limit was reached", "raise the time limit"
-        yield replace(best or job.result(()), finished=False, stopped=stopped, advice=advice)
-
-
 def checked_settings(problem: Problem, **given: Any) -> Settings:
     """Check arguments of `verify`, and that the method can take the problem."""
     if not isinstance(problem, Problem):
         raise InputError("problem: expected a Problem, such as load_problem returns")
-    for field, choices in _CHOICES.items():
+    for field, choices in {"method": portfolio.choices(), **_CHOICES}.items():
         if field in given and given[field] not in choices:
             raise InputError(f"{field}: expected one of {', '.join(choices)}; got {given[field]!r}")
     if (memory := _checked_amount(given.pop("memory_limit", None), "memory_limit")) is not None:
@@ -98,11 +78,8 @@ def checked_settings(problem: Problem, **given: Any) -> Settings:
         given["cells"] = checked_count(given["cells"], "cells", 1)
     given["horizon"] = problem.checked_horizon(given.get("horizon"))
     settings = Settings(**given)
-    if settings.method == "paper":
-        require_snn_smc(problem, "the paper's method")
-        require_plain(problem, settings.horizon, "the paper's method")
-    elif settings.method == "imc":
-        require_plain(problem, settings.horizon, "an interval Markov chain", curved=True)
+    if settings.method != "auto":
+        portfolio.methods_for(Job(problem, settings), settings.method)
     return settings
 
 

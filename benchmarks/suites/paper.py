@@ -129,7 +129,7 @@ def _results(problem: nv.Problem, quick: bool) -> Results:
     with Workers(None) as workers:
         for label, switches in _VARIANTS.items():
             settings = checked_settings(problem, method="paper", **switches)
-            *earlier, results[label] = improve(Job(problem, settings, workers, resume=edges))
+            *earlier, results[label] = improve(Job(problem, settings, workers), edges)
             edges = edges or (earlier[-1] if earlier else None)
     for label, size in ((COARSE_CHAIN, results[BOTH].cells), (FINE_CHAIN, _FINE_CELLS)):
         results[label] = nv.verify(problem, "imc", cells=round(size ** (1 / problem.dimension)))

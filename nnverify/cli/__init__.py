@@ -10,6 +10,7 @@ from contextlib import nullcontext
 
 import typer
 
+from nnverify.cli.audit import audit
 from nnverify.cli.check import check
 from nnverify.cli.demo import demo
 from nnverify.cli.estimate import estimate
@@ -26,7 +27,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (demo, verify, query, simulate, estimate, export, check):
+for command in (demo, verify, audit, query, simulate, estimate, export, check):
     app.command()(command)
 
 

@@ -54,7 +54,7 @@ def simulate(
         f"[{wording.lower_text(low)}, {wording.upper_text(high)}]."
     )
     if cut_off:
-        counted = "as failures" if problem.kind == "reach-avoid" else "as safe"
+        counted = "as failures" if problem.property.terminal == 1 else "as safe"
         print(
             f"Cut off there, {simulation.unfinished} runs were still going. They count {counted}."
         )

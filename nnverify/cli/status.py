@@ -20,7 +20,7 @@ _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class DoesNotHold(Exception):
-    """`--check` was given, and the verdict is not "holds". Nothing else gives status 1."""
+    """The verdict is not the one that `--check` or an audit asks for. Nothing else gives 1."""
 
 
 def exit_status(command: Callable[[], object]) -> int:

@@ -105,21 +105,22 @@ def run_and_report(
 
 def _run_and_report(job: "Job", out: Path | None, as_json: bool, resume: bool) -> "Result":
     from nnverify.checkpoint import Checkpoints
+    from nnverify.scheduler import is_spent
 
     checkpoints = None if out is None else Checkpoints(out)
     earlier = checkpoints.earlier(job) if checkpoints and resume else None
-    if earlier and earlier.finished:
+    if earlier and is_spent(earlier, job):
         note(f"{out} already holds the finished result of this run.")
         result = earlier
     else:
         if earlier:
             note(f"Resuming the run saved in {out}.")
-        result = _run(replace(job, resume=earlier), checkpoints)
+        result = _run(job, earlier, checkpoints)
     with interrupts.held():
         estimate, is_written = None, False
         try:
             try:
-                _print(result, as_json)
+                print_result(result, as_json)
             finally:  # a closed pipe must not cost the result
                 is_written = out is not None and (result is earlier or _save(result, out))
             if not as_json and result.verdict == "undecided":
@@ -132,7 +133,7 @@ def _run_and_report(job: "Job", out: Path | None, as_json: bool, resume: bool) -
     return result
 
 
-def _print(result: "Result", as_json: bool) -> None:
+def print_result(result: "Result", as_json: bool) -> None:
     from nnverify.formats.saved import summary
 
     print(json.dumps(summary(result), indent=1) if as_json else _described(result), flush=True)
@@ -185,13 +186,13 @@ def _report(job: "Job", result: "Result", out: Path, estimate: "Estimate | bool 
     note(f"The report is {write_report(result, out, estimate)}")
 
 
-def _run(job: "Job", checkpoints: "Checkpoints | None") -> "Result":
-    from nnverify.api import improve
+def _run(job: "Job", earlier: "Result | None", checkpoints: "Checkpoints | None") -> "Result":
+    from nnverify.scheduler import improve, unbounded
 
-    best = job.resume or job.result(())
+    best = earlier or unbounded(job)
     try:
         with announcing_compilation(), showing_progress() as progress:
-            for best in improve(replace(job, progress=progress)):
+            for best in improve(replace(job, progress=progress), earlier):
                 if checkpoints:
                     checkpoints.offer(best)
     except BaseException as error:

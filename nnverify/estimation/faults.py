@@ -18,7 +18,7 @@ class Faults:
         from scipy.special import ndtri
 
         self._laws = []
-        for column, law in enumerate(problem.loop.laws, problem.dimension):
+        for column, law in enumerate(problem.system.laws, problem.dimension):
             if isinstance(law, Discrete):
                 chances, often = law.probabilities, min(1 / max(length, 1), _MOST_OFTEN)
                 rare = chances < often / _WORTH_IT

@@ -78,7 +78,7 @@ class Poles:
     """The arguments of the step's roots and logarithms, which must not be negative."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, tape = problem, problem.loop.graph.tape
+        self._problem, tape = problem, problem.system.graph.tape
         roots = (tape.codes == POWER) & (tape.parameters[:, 0] % 1 != 0)
         watched = (roots | (tape.codes == LOG)) & (not isinstance(problem.sensor, Lidar))
         self._slots = np.unique(tape.slots[tape.starts[:-1][watched]])
@@ -88,7 +88,7 @@ class Poles:
 
     def sides(self, states: Array, normals: Array) -> Array:
         """Return how far (poles, N) below 0 each is, in the step from `states` (N, n)."""
-        graph = self._problem.loop.graph
+        graph = self._problem.system.graph
         points = np.hstack([states, draws_of(self._problem, normals)])
         return -evaluate(graph.tape, graph.network, graph.size, points, self._slots).T
 

@@ -149,7 +149,7 @@ class Runs:
                 hazard, offset = np.divmod(best[better], len(steps))
                 score[runs[better]] = cells[best, across][better]
                 nearest[runs[better]] = hazard * (self.steps + 1) + steps[offset]
-        if self.problem.kind == "reach-avoid":
+        if self.problem.property.terminal == 1:
             cause[going & (cause == PASSES)] = LATE
         if way.cause == LATE:
             score[cause != PASSES] = -np.inf
@@ -212,7 +212,7 @@ class Runs:
         They come from sizes and not from a clock, so that a seed always gives the same answer.
         """
         network, lidar = self.problem.controller, isinstance(self.problem.sensor, Lidar)
-        operations, sides = len(self.problem.loop.graph.tape.codes), self.margins.count
+        operations, sides = len(self.problem.system.graph.tape.codes), self.margins.count
         neurons = sum(2 if name == "relu" else 12 for n in network.activations for name in n)
         weights = sum(weight.size for weight in network.weights)
         batch = 120 + 6 * operations + 500 * lidar

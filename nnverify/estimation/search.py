@@ -44,7 +44,7 @@ def leads(
     """
     size = runs.steps * runs.width + (starts.size if isinstance(starts, Starts) else 0)
     problem, cells = runs.problem, np.ones((runs.margins.hazards, runs.steps + 1), dtype=bool)
-    causes = [CRASHES] * bool(len(cells)) + [LATE] * (problem.kind == "reach-avoid")
+    causes = [CRASHES] * bool(len(cells)) + [LATE] * (problem.property.terminal == 1)
     causes += [UNDEFINED] * (problem.A is None or problem.reads is not None or not causes)
     ways = [
         Way(c, cells, faulty) for faulty in (False, True)[: 1 + bool(runs.faults)] for c in causes

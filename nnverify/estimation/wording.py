@@ -20,8 +20,8 @@ def estimate_sentences(
         outcome += f", which suggests a probability under {high}" if found.interval[1] else ""
     sentences = [f"Estimate, not a proof: from {origin}, {outcome}."]
     if found.steps != horizon:
-        effect = "would lower" if problem.kind == "reach-avoid" else "would raise"
-        later = "arrivals" if problem.kind == "reach-avoid" else "failures"
+        effect = "would lower" if problem.property.terminal == 1 else "would raise"
+        later = "arrivals" if problem.property.terminal == 1 else "failures"
         sentences.append(f"Runs were cut off there, and any later {later} {effect} it.")
     if found.cause:
         sentences.append(f"The likeliest failing run found {found.cause}.")
@@ -32,13 +32,13 @@ def outlook(found: Estimate, problem: Problem, horizon: int) -> str:
     """Say what the estimate suggests about an undecided verdict."""
     (low, high), is_cut = found.interval, found.steps != horizon
     if high <= problem.threshold:
-        if is_cut and problem.kind == "safety":
+        if is_cut and problem.property.terminal == 0:
             return ""
         return (
             "That suggests that the property holds, and that the bounds are too loose to show it."
         )
     if low > problem.threshold:
-        if is_cut and problem.kind == "reach-avoid" and found.cause.startswith("has reached no"):
+        if is_cut and problem.property.terminal == 1 and found.cause.startswith("has reached no"):
             return ""
         return "That suggests that the property fails, so that no tighter bound would prove it."
     return "That is too near the threshold to suggest a verdict."

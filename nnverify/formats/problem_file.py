@@ -13,7 +13,8 @@ from nnverify.formats.networks import load_network
 from nnverify.geometry.shape import Shape
 from nnverify.model.laws import KEYS as LAW_KEYS
 from nnverify.model.noise import Noise
-from nnverify.model.problem import KINDS, Problem
+from nnverify.model.problem import Problem
+from nnverify.model.property import KINDS
 from nnverify.model.sensors import Lidar, LinearSensor, Sensor
 from nnverify.model.validation import within
 from nnverify.suggestions import suggestion
@@ -85,7 +86,7 @@ def _problem(top: Table, file: Path) -> Problem:
         "initial": [_shape(table) for table in starts],
         "horizon": "inf" if unbounded else claim.integers("horizon", required=True),
         "threshold": claim.numbers("threshold", required=True),
-        "kind": _kind(claim, KINDS) if "kind" in claim else "safety",
+        "kind": _kind(claim, tuple(KINDS)) if "kind" in claim else "safety",
         "name": top.text("name") or file.stem,
     }
     network_file = _network_file(controller, file.parent)

@@ -4,39 +4,39 @@ The arrays go down first, under a new name, and replacing `result.json` commits 
 the writer is stopped, the folder holds the earlier result or the new one, whole.
 """
 
+import hashlib
 import json
 import math
 import re
 import uuid
 import zipfile
 import zlib
+from collections.abc import Callable
 from contextlib import suppress
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from nnverify import certificates
+from nnverify.certificates import Certificate, Unrecorded
 from nnverify.formats import packing
 from nnverify.formats.atomic import atomic_writer, write_atomically
 from nnverify.formats.folder import owning
-from nnverify.formats.stored_problem import (
-    fits_first_format,
-    restore_problem,
-    store_problem,
-    stored_number,
-)
+from nnverify.formats.stored_problem import restore_problem, store_problem, stored_number
 from nnverify.model import result as answers
 from nnverify.model.barrier_bounds import BarrierBounds
 from nnverify.model.bounds import Bounds
 from nnverify.model.cell_bounds import CellBounds
 from nnverify.model.grid_bounds import GridBounds
+from nnverify.model.problem import Problem
 from smc_engine.errors import InputError
 from smc_engine.float_errors import default_float_errors
 from smc_engine.text import read_text
 
 MANIFEST = "result.json"
-FORMAT = 2  # a result that format 1 can hold is still written in that
+FORMAT = 3
 SUMMARY_FORMAT = 1
 
 _MARK = "nnverify result"
@@ -44,7 +44,20 @@ _ARRAYS = re.compile(r"arrays-[0-9a-f]{12}\.npz")
 _KINDS: dict[str, type[Bounds]] = {
     bounds.kind: bounds for bounds in (GridBounds, CellBounds, BarrierBounds)
 }
-_PLAIN_FIELDS = ("method", "horizon", "cells", "seconds", "finished", "stopped", "advice")
+_PLAIN_FIELDS: dict[str, Any] = {"method": str, "horizon": int | float, "cells": int}
+_PLAIN_FIELDS |= {"seconds": int | float, "finished": bool, "stopped": str, "advice": str}
+_PLAIN_FIELDS |= {"version": str}
+_PART = {
+    "bounds": int,
+    "cells": int,
+    "finished": bool,
+    "stopped": str,
+    "advice": str,
+    "state": dict,
+}
+_SEALED = ("horizon", "settings", "problem", "arrays", "bounds", "state")
+
+Value = TypeVar("Value")
 
 
 class Result(answers.Result):
@@ -53,6 +66,18 @@ class Result(answers.Result):
     def save(self, folder: str | PathLike[str]) -> None:
         """Write the result into `folder`, atomically, for `load_result`."""
         save_result(self, folder)
+
+
+class Evidence(NamedTuple):
+    """What an audit reads of a saved result. The stored bounds are no part of it."""
+
+    problem: Problem
+    horizon: int
+    verdict: str | None  # as claimed
+    method: str
+    settings: dict[str, Any]
+    certificates: list[Certificate]
+    unreadable: list[str]  # what is wrong with each of the others
 
 
 def summary(result: answers.Result) -> dict[str, Any]:
@@ -89,17 +114,21 @@ def _write(result: answers.Result, path: Path, pack: bool) -> None:
         map(packing.shortened, result.bounds) if is_large else result.bounds
     ):
         arrays |= {f"bounds.{index}.{name}": array for name, array in bounds.to_arrays().items()}
+    proofs = result.certificates or [Unrecorded()] * len(result.bounds)
+    for index, proof in enumerate(proofs):
+        arrays |= {f"certificates.{index}.{name}": a for name, a in proof.to_arrays().items()}
     name = f"arrays-{uuid.uuid4().hex[:12]}.npz"
     manifest = {
         "type": _MARK,
         **summary(result),
-        "format": _format_for(result),
+        "format": FORMAT,
         "arrays": name,
         "bounds": [bounds.kind for bounds in result.bounds],
+        "certificates": [proof.kind for proof in proofs],
         "problem": problem,
         "state": result.state,
     }
-    text = json.dumps(manifest, indent=1)
+    text = json.dumps(manifest | {"seal": _seal(manifest)}, indent=1)
     with atomic_writer(path.parent / name) as file:
         if is_large:
             packing.write_compressed(file, arrays)
@@ -114,9 +143,9 @@ def _write(result: answers.Result, path: Path, pack: bool) -> None:
     _tidy(path.parent, keep=name)
 
 
-def _format_for(result: answers.Result) -> int:
-    plain = fits_first_format(result.problem) and math.isfinite(result.horizon)
-    return max([1 if plain else FORMAT, *(bounds.format for bounds in result.bounds)])
+def _seal(manifest: dict[str, Any]) -> str:
+    """Tie the bounds to what they are about. It shows an edit; only an audit shows a forgery."""
+    return hashlib.sha256(json.dumps([manifest[key] for key in _SEALED]).encode()).hexdigest()
 
 
 def holds_result(folder: Path) -> bool:
@@ -128,34 +157,79 @@ def holds_result(folder: Path) -> bool:
 @default_float_errors
 def load_result(folder: str | PathLike[str]) -> Result:
     """Read a result that `Result.save` or `nnverify verify --out` wrote into `folder`."""
-    path = Path(folder) / MANIFEST
+    return _read(Path(folder) / MANIFEST, _result)
+
+
+@default_float_errors
+def load_evidence(folder: str | PathLike[str]) -> Evidence:
+    return _read(Path(folder) / MANIFEST, _evidence)
+
+
+def _read(path: Path, restored: Callable[[dict[str, Any], dict[str, Any]], Value]) -> Value:
     manifest = _read_manifest(path)
     while True:
         try:
-            return _restored(path, manifest)
-        except InputError:  # a run that is still going may have replaced the arrays meanwhile
-            tried, manifest = manifest, _read_manifest(path)
-            if manifest.get("arrays") == tried.get("arrays"):
-                raise
+            return restored(manifest, _read_arrays(path.parent, manifest["arrays"]))
+        except (LookupError, TypeError, ValueError, AttributeError) as error:
+            cause = f"{error} is missing" if isinstance(error, KeyError) else error
+        # A run that is still going may have replaced the arrays meanwhile.
+        tried, manifest = manifest, _read_manifest(path)
+        if manifest.get("arrays") == tried.get("arrays"):
+            raise InputError(f"{path}: the saved result is damaged: {cause}")
 
 
-def _restored(path: Path, manifest: dict[str, Any]) -> Result:
-    try:
-        arrays = _read_arrays(path.parent, manifest["arrays"])
-        if manifest["horizon"] == "inf":
-            manifest["horizon"] = manifest["settings"]["horizon"] = math.inf
-        return Result(
-            restore_problem(manifest["problem"], arrays),
-            bounds=tuple(
-                _KINDS[kind].from_arrays(_under(f"bounds.{index}.", arrays))
-                for index, kind in enumerate(manifest["bounds"])
-            ),
-            **{field: manifest[field] for field in (*_PLAIN_FIELDS, "settings", "state")},
-        )
-    except KeyError as error:
-        raise InputError(f"{path}: the saved result is damaged: {error} is missing") from None
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{path}: the saved result is damaged: {error}") from None
+def _result(manifest: dict[str, Any], arrays: dict[str, Any]) -> Result:
+    fields: dict[str, Any] = {"version": "", **manifest} | {
+        "horizon": _horizon(manifest["horizon"])
+    }
+    _check_types(fields, _PLAIN_FIELDS | {"settings": dict, "state": dict})
+    for name, part in fields["state"].get("parts", {}).items():
+        _check_types(part, _PART, f"state.parts.{name}.")
+    fields["settings"] = fields["settings"] | {"horizon": fields["horizon"]}
+    kinds = manifest["bounds"]
+    bounds = [_KINDS[k].from_arrays(_under(f"bounds.{i}.", arrays)) for i, k in enumerate(kinds)]
+    problem = restore_problem(manifest["problem"], arrays)
+    if manifest["settings"].get("horizon", manifest["horizon"]) != manifest["horizon"] or not all(
+        each.reaches(problem.checked_horizon(fields["horizon"])) for each in bounds
+    ):
+        raise ValueError("horizon: is not the one for which the bounds were made")
+    if manifest["format"] >= 3 and manifest["seal"] != _seal(manifest):
+        raise ValueError(f"one of {', '.join(_SEALED)} has been changed since it was written")
+    return Result(
+        problem,
+        bounds=tuple(bounds),
+        certificates=tuple(_certificate(manifest, i, arrays) for i in range(len(kinds))),
+        **{field: fields[field] for field in (*_PLAIN_FIELDS, "settings", "state")},
+    )
+
+
+def _evidence(manifest: dict[str, Any], arrays: dict[str, Any]) -> Evidence:
+    _check_types(manifest, {"verdict": str | None, "method": str, "settings": dict})
+    found, unreadable = [], []
+    for index in range(len(manifest.get("certificates", ()))):
+        try:
+            found.append(_certificate(manifest, index, arrays))
+        except (LookupError, TypeError, ValueError, ArithmeticError) as error:
+            unreadable.append(f"certificate {index} cannot be read: {error!r}")
+    problem = restore_problem(manifest["problem"], arrays)
+    horizon = problem.checked_horizon(_horizon(manifest["horizon"]))
+    claims = manifest["verdict"], manifest["method"], manifest["settings"] | {"horizon": horizon}
+    return Evidence(problem, horizon, *claims, found, unreadable)
+
+
+def _certificate(manifest: dict[str, Any], index: int, arrays: dict[str, Any]) -> Certificate:
+    kind = manifest["certificates"][index] if manifest["format"] >= 3 else Unrecorded.kind
+    return certificates.KINDS[kind].from_arrays(_under(f"certificates.{index}.", arrays))
+
+
+def _horizon(stored: Any) -> Any:
+    return math.inf if stored == "inf" else stored
+
+
+def _check_types(table: dict[str, Any], types: dict[str, Any], within: str = "") -> None:
+    for key, kind in types.items():
+        if not isinstance(table[key], kind):
+            raise TypeError(f"{within}{key}: cannot be {table[key]!r:.40}")
 
 
 def _read_manifest(path: Path) -> dict[str, Any]:

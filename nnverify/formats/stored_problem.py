@@ -76,22 +76,6 @@ def restore_problem(tables: Table, arrays: Mapping[str, Array]) -> Problem:
     )
 
 
-def fits_first_format(problem: Problem) -> bool:
-    """Say whether a reader of format 1 takes the stored problem for what it is."""
-    tables = store_problem(problem)[0]
-    regions = (problem.domain, *problem.obstacles, *problem.goals, *problem.initial_sets)
-    return not (
-        tables.keys() & _OPTIONAL
-        or tables["dynamics"].keys() & _PLANT
-        or "head" in tables["controller"]
-        or problem.noise is None
-        or problem.horizon == math.inf
-        or isinstance(problem.initial, tuple)
-        or np.isinf(problem.domain.bounds).any()
-        or any(region.steps or region.shape.inequalities for region in regions)
-    )
-
-
 def _each(function: Callable[[Any], Any], given: Any) -> Any:
     """Apply `function` to what may be absent, one thing, or several."""
     if isinstance(given, list | tuple):

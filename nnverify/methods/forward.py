@@ -63,7 +63,7 @@ def run(job: Job) -> Iterator[Result]:
 class _Search:
     def __init__(self, job: Job) -> None:
         self._job, self._work, problem = job, 0.0, job.problem
-        self._steps, laws = job.settings.horizon, problem.loop.laws
+        self._steps, laws = job.settings.horizon, problem.system.laws
         if self._steps == FOREVER:
             self._steps = _LONGEST_RUN + max(problem.changes, default=0)
         tail = _AIM * problem.threshold / (self._steps * max(len(laws), 1))
@@ -110,7 +110,7 @@ class _Search:
             if not all(_is_safe(image, problem.domain, obstacles) for image in running):
                 break
             chances = [min([1.0, *(_misses(image, g) for g in goals)]) for image in running]
-            if problem.kind == "safety" and step == self._job.settings.horizon:
+            if problem.property.terminal == 0 and step == self._job.settings.horizon:
                 chances = [0.0] * len(running)
             running = [image for image, chance in zip(running, chances, strict=True) if chance]
             best = (step, sum(chances)) if sum(chances) < best[1] else best
@@ -125,7 +125,7 @@ class _Search:
         basis = np.zeros((n + len(draws.centre), own + len(draws.centre)))
         basis[:n, :own], basis[n:, own:] = zonotope.generators, draws.generators
         ones, origin = np.ones((1, basis.shape[1])), np.append(zonotope.centre, draws.centre)
-        found = self._job.problem.loop.enclose(-ones, ones, basis, origin)
+        found = self._job.problem.system.enclose(-ones, ones, basis, origin)
         laws = np.hstack([[zonotope.means, zonotope.proxies], [draws.means, draws.proxies]])
         self._work += _WORK_A_STEP + found.work
         for p, errors in enumerate(found.errors):

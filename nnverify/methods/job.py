@@ -1,21 +1,19 @@
-"""One run of a method: the problem, the settings and the means."""
+"""What a method is given, and what it hands back."""
 
 import math
-import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
+from nnverify import clock
+from nnverify.certificates import Certificate
+from nnverify.checker import DEFAULT_MEMORY, Checker, Progress
 from nnverify.formats.saved import Result
 from nnverify.model.bounds import Bounds
 from nnverify.model.problem import Problem
 from nnverify.parallel import Workers
 from smc_engine.outcome import OutOfTime
-
-Progress = Callable[[str, float, float], None]
-"""Takes what is being done, how much of it is done, and how much there is (0 if unknown)."""
-
-DEFAULT_MEMORY = 3 * 2**30
 
 
 @dataclass(frozen=True)
@@ -36,26 +34,59 @@ class Settings:
     theory: str = "facets"  # of the paper's method; or "mass"
 
 
+class Stop(NamedTuple):
+    """Why a method ends, and what would tighten its bounds. Only people read the wording."""
+
+    reason: str
+    advice: str = ""
+    limit: str | None = None  # "time", "work" or "memory", if more of that would take it further
+
+
+TIME = Stop("the time limit was reached", "raise the time limit", "time")
+
+
+class Proposal(NamedTuple):
+    """All that a method has found so far. Its `run(job)` yields these, the last with a `stop`."""
+
+    certificates: Sequence[Certificate] = ()
+    state: Mapping[str, Any] = {}  # JSON, to resume from
+    cells: int = 0
+    stop: Stop | None = None
+    outlook: float | None = None  # further seconds to the verdict: inf for never, None if unknown
+
+
 @dataclass
 class Job:
-    """A method's `run(job)` yields ever better results; the horizon is then at least 1."""
+    """One run. A method gets it only if the horizon is at least 1."""
 
     problem: Problem
     settings: Settings
     workers: Workers = field(default_factory=Workers)
     progress: Progress = lambda text, done, total: None
-    resume: Result | None = None  # where an earlier run of this very job got to
-    is_decided: Callable[[], bool] = lambda: False  # whether another method has found the verdict
-    started: float = field(default_factory=time.perf_counter)
+    started: float = field(default_factory=clock.now)
+    # The scheduler sets the rest for each method.
+    resume: Any = None  # its last `Proposal`, if it has run before
+    patient: bool = False  # whether to go on past its own limit on work
+    is_decided: Callable[[], bool] = lambda: False
+    shared: Checker | None = None
+
+    @cached_property
+    def checker(self) -> Checker:
+        own = self.problem, self.settings.horizon, self.settings.memory, self.workers, self.progress
+        return self.shared or Checker(*own)
+
+    def seeks_verdict(self) -> bool:
+        """Say whether there is a verdict to be had, and no method has found it yet."""
+        return self.problem.initial is not None and not self.is_decided()
 
     @property
     def deadline(self) -> float:
-        """The `time.perf_counter` reading at which to stop. It means nothing in another process."""
+        """The reading of the clock at which to stop. It means nothing in another process."""
         limit = self.settings.time_limit
         return math.inf if limit is None else self.started + limit
 
     def seconds_left(self) -> float:
-        return self.deadline - time.perf_counter()
+        return self.deadline - clock.now()
 
     def check_time(self) -> None:
         """Raise OutOfTime once the deadline has passed."""
@@ -72,21 +103,14 @@ class Job:
         advice: str = "",
         state: dict[str, Any] | None = None,
     ) -> Result:
-        """Wrap valid `bounds`. With none, the result is the trivial one.
-
-        The last result of a run says why it `stopped` ("the time limit was reached") and gives
-        `advice` if the bounds could be tighter ("raise the time limit"). It is `finished` unless
-        the clock stopped it.
-        """
-        earlier = self.resume.seconds if self.resume else 0.0
+        """For methods that `unported` serves."""
         return Result(
             self.problem,
-            "coupled" if self.settings.method == "auto" else self.settings.method,
+            self.settings.method,
             self.settings.horizon,
             settings=asdict(self.settings),
             bounds=tuple(bounds),
             cells=int(cells),
-            seconds=earlier + time.perf_counter() - self.started,
             finished=finished,
             stopped=stopped,
             advice=advice,

@@ -27,10 +27,9 @@ class Bounds(ABC):
     kind: ClassVar[str]  # its name in a saved result
     only: int | None = None  # if it is about one horizon alone, that one, which may be infinite
 
-    @property
-    def format(self) -> int:
-        """The first format of saved results that can hold it."""
-        return 1 if self.kind in ("grid", "cells") else 2
+    def reaches(self, horizon: int) -> bool:
+        """Say whether it can have been made for `horizon`, as far as its own data tells."""
+        return True
 
     @abstractmethod
     def lookup(self, states: Array, steps: int) -> tuple[Array, Array]:

@@ -31,6 +31,9 @@ class CellBounds(Bounds):
     cells: PolytopeList
     upper: Array
 
+    def reaches(self, horizon: int) -> bool:
+        return horizon < len(self.upper)
+
     def lookup(self, states: Array, steps: int) -> tuple[Array, Array]:
         at, cells = self.cells.containing(states)
         upper = np.full(len(states), np.nan)

@@ -65,9 +65,8 @@ class GridBounds(Bounds):
     open_sides: Mask | None = None  # (n, 2): beyond these there may be safe states
     only: int | None = None
 
-    @property
-    def format(self) -> int:
-        return 2 if self.only is not None or self.is_partial else 1
+    def reaches(self, horizon: int) -> bool:
+        return self.only is not None or horizon < len(self.upper.complement)
 
     @property
     def is_partial(self) -> bool:

@@ -1,4 +1,4 @@
-"""Checks the keywords that describe the closed loop, and makes the `Loop` of them."""
+"""Checks the keywords that describe the closed loop, and makes the `System` of them."""
 
 import inspect
 from collections.abc import Callable, Mapping
@@ -18,8 +18,8 @@ from nnverify.model.limits import (
     MAX_NAMES,
     MAX_SUBSTEPS,
 )
-from nnverify.model.loop import Loop
 from nnverify.model.plant import INTEGRATORS, FormulaPlant, LinearPlant, Plant
+from nnverify.model.system import System
 from nnverify.suggestions import suggestion
 from smc_engine.arrays import Array, checked_array, checked_count
 from smc_engine.errors import InputError
@@ -28,7 +28,7 @@ from smc_engine.network import Network
 Keywords = dict[str, Any]
 
 
-def lowered(given: Keywords) -> tuple[Loop, Keywords]:
+def lowered(given: Keywords) -> tuple[System, Keywords]:
     """Return the loop, and the keywords as they are kept: checked, with functions traced."""
     kept, controller = dict(given), given["controller"]
     if not isinstance(controller, Network):
@@ -71,7 +71,7 @@ def lowered(given: Keywords) -> tuple[Loop, Keywords]:
     kept |= {"states": None if given["states"] is None else states}
     kept |= {"controls": None if given["controls"] is None else controls}
     parts = given["sensor"], reads, controller, kept["actions"], kept["limits"], plant
-    return Loop(states, controls, laws, named, *parts), kept
+    return System(states, controls, laws, named, *parts), kept
 
 
 def _plant_key(given: Keywords) -> str:

@@ -12,20 +12,20 @@ from numpy.typing import ArrayLike, NDArray
 from nnverify.geometry.curved import Names
 from nnverify.geometry.partition import Face
 from nnverify.geometry.polytope import Polytope
-from nnverify.geometry.region import Region, in_any
+from nnverify.geometry.region import Region
 from nnverify.geometry.shape import Shape
 from nnverify.model import validation
 from nnverify.model.limits import MAX_HORIZON
-from nnverify.model.loop import Loop, lidar_walls
 from nnverify.model.lowering import lowered
 from nnverify.model.noise import Noise
+from nnverify.model.property import KINDS, Property
 from nnverify.model.sensors import Lidar, Sensor
+from nnverify.model.system import System, lidar_walls
 from smc_engine.arrays import Array, checked_count, checked_rows
 from smc_engine.errors import InputError
 from smc_engine.float_errors import default_float_errors
 from smc_engine.network import Network, after_affine, clipped
 
-KINDS = ("safety", "reach-avoid")
 FOREVER = cast(int, math.inf)  # the unbounded horizon, which stands wherever a count of steps may
 
 ShapeLike = Shape | Polytope | Region
@@ -101,9 +101,10 @@ class Problem:
         name: str = "",
         sources: Mapping[str, str] | None = None,
     ) -> None:
-        loop, kept = lowered({key: value for key, value in locals().items() if key != "self"})
-        names = Names(loop.states, loop.lets, [*loop.controls, *loop.random])
-        kept["_covariances"] = validation.checked_covariances(noise, loop.dimension)
+        system, kept = lowered({key: value for key, value in locals().items() if key != "self"})
+        names = Names(system.states, system.lets, [*system.controls, *system.random])
+        covariances = validation.checked_covariances(noise, system.dimension)
+        system = replace(system, covariances=covariances)
         kept["noise"] = tuple(noise) if isinstance(noise, Sequence) else noise
         kept["domain"] = validation.checked_domain(domain, names)
         kept["obstacles"] = validation.checked_regions(obstacles, "obstacle", names)
@@ -111,18 +112,19 @@ class Problem:
         starts = validation.checked_initial(initial, kept["domain"], names)
         kept["initial"] = starts[0] if len(starts) == 1 else starts or None
         kept["threshold"] = validation.checked_threshold(threshold)
-        kept |= {"name": str(name), "sources": dict(sources or {})}
-        if kind not in KINDS:
+        vars(self).update(kept, name=str(name), sources=dict(sources or {}))  # it is frozen
+        vars(self)["horizon"] = self.checked_horizon(horizon, "property.horizon")
+        if kind not in tuple(KINDS):
             raise InputError(f'property.kind: expected "safety" or "reach-avoid", got {kind!r}')
-        if kind == "reach-avoid" and not kept["goals"]:
-            raise InputError('property.kind: "reach-avoid" needs at least one goal')
+        vars(self)["_property"] = KINDS[kind](
+            self.domain, self.obstacles, self.goals, starts, self.horizon, self.threshold
+        )
         if isinstance(sensor, Lidar):
             with validation.within("sensor"):
-                loop = replace(loop, walls=lidar_walls(sensor, kept["domain"], kept["obstacles"]))
-        vars(self).update(kept, _loop=loop)  # a frozen record is filled once, here
-        vars(self)["horizon"] = self.checked_horizon(horizon, "property.horizon")
+                system = replace(system, walls=lidar_walls(sensor, self.domain, self.obstacles))
+        vars(self)["_system"] = system
         if self.A is None or reads is not None:
-            _ = loop.graph  # built now, so that a formula's fault is told now
+            _ = system.graph  # built now, so that a formula's fault is told now
 
     def __repr__(self) -> str:
         return (
@@ -131,29 +133,27 @@ class Problem:
         )
 
     @property
-    def loop(self) -> Loop:
-        return vars(self)["_loop"]
+    def system(self) -> System:
+        return vars(self)["_system"]
+
+    loop = system
 
     @property
     def dimension(self) -> int:
-        return self.loop.dimension
+        return self.system.dimension
 
     # The noise
 
-    @cached_property
+    @property
     def constant_noise(self) -> bool:
-        first, *rest = vars(self)["_covariances"]
-        return all(np.array_equal(first, other) for other in rest)
+        return self.system.constant_noise
 
     def covariance(self, step: int = 0) -> Array:
         """Return the (n, n) covariance of the noise that drives x_step to x_(step + 1)."""
-        covariances: tuple[Array, ...] = vars(self)["_covariances"]
         checked_count(step, "step", 0)
-        if not isinstance(self.noise, tuple):
-            return covariances[0]
-        if step >= len(covariances):
-            raise InputError(f"step: noise is given for steps 0 to {len(covariances) - 1} only")
-        return covariances[step]
+        if isinstance(self.noise, tuple) and step >= len(self.noise):
+            raise InputError(f"step: noise is given for steps 0 to {len(self.noise) - 1} only")
+        return self.system.covariance(step)
 
     def checked_horizon(self, horizon: float | None, field: str = "horizon") -> int:
         """Return `horizon`, or the problem's own for None, if the noise lasts that long."""
@@ -169,35 +169,25 @@ class Problem:
     @property
     def initial_sets(self) -> tuple[Region, ...]:
         """The shapes whose union is the initial set."""
-        return (self.initial,) if isinstance(self.initial, Region) else self.initial or ()
+        return self.property.initial
 
-    @cached_property
+    @property
     def changes(self) -> list[int]:
-        """The steps, in order, at which an obstacle or a goal counts otherwise than before."""
-        windows = [region.steps for region in (*self.obstacles, *self.goals) if region.steps]
-        steps = {step for first, last in windows for step in (first, last + 1)}
-        return sorted(int(step) for step in steps if 0 < step < math.inf)
+        return self.property.changes
+
+    @property
+    def unsafe_parts(self) -> tuple[Polytope, ...]:
+        return self.property.unsafe_parts
 
     @default_float_errors
     def is_unsafe(self, states: ArrayLike, step: int = 0) -> NDArray[np.bool_]:
         """Decide exactly which `states` (N, n) are outside the domain or in an obstacle."""
-        points = checked_rows(states, "states", self.dimension)
-        return ~self.domain.contains(points) | in_any(self.obstacles, points, step)
+        return self.property.is_unsafe(checked_rows(states, "states", self.dimension), step)
 
     @default_float_errors
     def is_goal(self, states: ArrayLike, step: int = 0) -> NDArray[np.bool_]:
         """Decide exactly which `states` (N, n) are in a goal and not unsafe."""
-        points = checked_rows(states, "states", self.dimension)
-        reached = in_any(self.goals, points, step)
-        if reached.any():
-            reached[reached] = ~self.is_unsafe(points[reached], step)
-        return reached
-
-    @cached_property
-    def unsafe_parts(self) -> tuple[Polytope, ...]:
-        """Convex sets, which may overlap, that cover the obstacles and the domain's outside."""
-        inside = (part for obstacle in self.obstacles for part in obstacle.parts)
-        return (*inside, *self.domain.complement)
+        return self.property.is_goal(checked_rows(states, "states", self.dimension), step)
 
     # The closed loop
 
@@ -208,15 +198,15 @@ class Problem:
         Where the step is undefined, the row is NaN.
         """
         points = checked_rows(states, "states", self.dimension)
-        draws = np.tile([law.mean for law in self.loop.laws], (len(points), 1))
-        return self.loop.step(points, draws)
+        draws = np.tile([law.mean for law in self.system.laws], (len(points), 1))
+        return self.system.step(points, draws)
 
     # Its SNN-SMC form, with `A`, `B` and `c`. See `features` for which loops have one.
 
     @property
     def faces(self) -> tuple[Face, ...]:
         """Convex sets that cover the safe states, on each of which the sensor is affine."""
-        return self.loop.partition.faces
+        return self.system.partition.faces
 
     def control_network(self, face: Face) -> Network:
         """Return the network from a state in `face` to the saturated control."""
@@ -226,6 +216,10 @@ class Problem:
     def saturated_controller(self) -> Network:
         """The network from the sensor's reading to the saturated control."""
         return self.controller if self.limits is None else clipped(self.controller, self.limits)
+
+    @property  # last, since from here on it hides the decorator
+    def property(self) -> Property:
+        return vars(self)["_property"]
 
 
 def checked_steps(value: Any, field: str) -> int:

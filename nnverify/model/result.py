@@ -1,12 +1,13 @@
 """The outcome of a verification, and the answers that follow from its bounds."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from nnverify import __version__
 from nnverify.model.bounds import Bounds
 from nnverify.model.initial import InitialSet, initial_set
 from nnverify.model.problem import Problem, checked_steps
@@ -14,6 +15,9 @@ from nnverify.model.working import safe_sample
 from smc_engine.arrays import Array, checked_rows
 from smc_engine.errors import InputError
 from smc_engine.float_errors import default_float_errors
+
+if TYPE_CHECKING:
+    from nnverify.certificates import Certificate
 
 
 class Interval(NamedTuple):
@@ -47,9 +51,17 @@ class Result:
     stopped: str = ""  # why the run stopped
     advice: str = ""  # what would tighten the bounds
     state: dict[str, Any] = field(default_factory=dict)  # JSON, for the method to resume from
+    certificates: tuple["Certificate", ...] = ()  # beside `bounds`: what each was made from
+    version: str = __version__  # of the release that made the bounds
 
     def __repr__(self) -> str:
         return f"<Result of {self.method!r}, horizon {self.horizon}, verdict {self.verdict}>"
+
+    def changed(self, **fields: Any) -> Self:
+        """Return a copy with the same bounds, which need not be looked through again."""
+        copy = replace(self, **fields)
+        vars(copy).update({k: v for k, v in vars(self).items() if k not in vars(copy)})
+        return copy
 
     def upper(self, states: ArrayLike, horizon: float | None = None) -> Array:
         """Return upper bounds (N,) on the probability of failing within `horizon` steps."""
@@ -67,7 +79,7 @@ class Result:
         running = ~unsafe & ~self.problem.is_goal(points)
         lower, upper = unsafe.astype(float), (unsafe | running).astype(float)
         if steps == 0:
-            lower[running] = upper[running] = float(self.problem.kind == "reach-avoid")
+            lower[running] = upper[running] = self.problem.property.terminal
         elif running.any():
             for bounds in self.bounds:
                 known, from_below, from_above = self._use_of(bounds, steps)
@@ -83,7 +95,7 @@ class Result:
         """
         if bounds.only is None or bounds.only == steps:
             return steps, True, True
-        is_above = (bounds.only > steps) == (self.problem.kind == "safety")
+        is_above = (bounds.only > steps) == (self.problem.property.terminal == 0)
         return bounds.only, not is_above, is_above
 
     @property
@@ -137,7 +149,7 @@ class Result:
             return None, None
         if steps not in self._surveys:
             # What geometry proves holds even if it is at a state that no floats spell.
-            late = steps == 0 and self.problem.kind == "reach-avoid"
+            late = steps == 0 and self.problem.property.terminal == 1
             certain = initial.meets_unsafe or (late and initial.leaves_goals)
             possible = initial.may_meet_unsafe or (late and not initial.within_goals)
             if possible or initial.within_goals or steps == 0:

@@ -122,7 +122,7 @@ def steps_of_runs(
     crashed, arrived = problem.is_unsafe(states), problem.is_goal(states)
     for step in range(horizon + 1):
         going = ~crashed & ~arrived
-        yield Moment(states, ~arrived if problem.kind == "reach-avoid" else crashed.copy(), going)
+        yield Moment(states, ~arrived if problem.property.terminal == 1 else crashed.copy(), going)
         if step < horizon and (running := np.flatnonzero(going)).size:
             normals = random.standard_normal((len(running), normals_a_step(problem)))
             moved = advance(problem, states[running], normals, step)
@@ -135,7 +135,7 @@ def steps_of_runs(
 
 
 def normals_a_step(problem: Problem) -> int:
-    return problem.dimension + len(problem.loop.laws)
+    return problem.dimension + len(problem.system.laws)
 
 
 def advance(problem: Problem, states: Array, normals: Array, step: int) -> Array:
@@ -145,7 +145,7 @@ def advance(problem: Problem, states: Array, normals: Array, step: int) -> Array
     """
     root = _noise_root(problem, 0 if problem.constant_noise else step)
     noise = normals[:, : problem.dimension] @ root.T
-    return problem.loop.step(states, draws_of(problem, normals)) + noise
+    return problem.system.step(states, draws_of(problem, normals)) + noise
 
 
 @lru_cache(maxsize=1)
@@ -156,7 +156,7 @@ def _noise_root(problem: Problem, step: int) -> Array:
 def draws_of(problem: Problem, normals: Array) -> Array:
     """Return the random variables (N, r) that a step's `normals` (N, n + r) stand for."""
     draws = normals[:, problem.dimension :].copy()
-    for column, law in zip(draws.T, problem.loop.laws, strict=True):
+    for column, law in zip(draws.T, problem.system.laws, strict=True):
         column[:] = law.from_normal(column)
     return draws
 

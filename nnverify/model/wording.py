@@ -58,7 +58,7 @@ def beyond_text(problem: Problem, part: Polytope) -> str:
     if len(part.b) != 1 or len(axes := np.flatnonzero(part.A[0])) != 1:
         return ""
     factor = part.A[0, axes[0]]
-    name, limit = problem.loop.states[axes[0]], part.b[0] / factor + 0.0
+    name, limit = problem.system.states[axes[0]], part.b[0] / factor + 0.0
     return f"{name} {'<' if factor > 0 else '>'} {limit:.12g}"
 
 
@@ -75,7 +75,7 @@ def box_text(names: Sequence[str], box: Array, digits: int = 12) -> str:
 
 
 def working_region_text(problem: Problem) -> str:
-    return box_text(problem.loop.states, shown_box(problem), digits=4)
+    return box_text(problem.system.states, shown_box(problem), digits=4)
 
 
 def whole_text(problem: Problem) -> str:
@@ -85,7 +85,7 @@ def whole_text(problem: Problem) -> str:
 
 
 def integrator_text(problem: Problem) -> str:
-    plant = problem.loop.plant
+    plant = problem.system.plant
     assert isinstance(plant, FormulaPlant)
     substeps = f"{plant.substeps} substep{'s' * (plant.substeps > 1)}"
     return f"{plant.integrator}, {substeps} in a period of {plant.period:g}"

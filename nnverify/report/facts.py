@@ -18,7 +18,7 @@ _MOST_LINES, _LONGEST_LINE = 12, 240  # a traced plant can have thousands of for
 
 
 def problem_facts(result: Result) -> dict[str, str]:
-    problem, names = result.problem, result.problem.loop.states
+    problem, names = result.problem, result.problem.system.states
     is_open = not np.isfinite(problem.domain.bounds).all()
     actions = [] if problem.actions is None else problem.actions.tolist()
     facts = {
@@ -61,7 +61,7 @@ def run_facts(result: Result) -> dict[str, str]:
 
 
 def _plant(problem: Problem) -> dict[str, str]:
-    names = problem.loop.states
+    names = problem.system.states
     if problem.next is not None:
         return {"plant": _lines(map("next {} = {}".format, names, problem.next))}
     if problem.derivative is None:

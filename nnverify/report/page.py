@@ -158,7 +158,7 @@ def _causes(result: Result) -> str:
 
 
 def _states(result: Result, figures: Figures) -> str:
-    names = (result.problem.loop.states[axis] for axis in figures.timeline.axes)
+    names = (result.problem.system.states[axis] for axis in figures.timeline.axes)
     return "\n".join(
         f'<img src="{_address(png)}" alt="{escape(name)} against time">'
         for name, png in zip(names, figures.states, strict=True)

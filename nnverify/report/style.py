@@ -25,7 +25,7 @@ _LONGEST_NAME = 28
 
 
 def axis_name(problem: Problem, axis: int) -> str:
-    name = problem.loop.states[axis]
+    name = problem.system.states[axis]
     if name == f"x{axis}":
         return name.translate(_LOWERED)
     return name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + "…"

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from nnverify.graph.graph import Enclosures
 from nnverify.model.grid import Grid, Indices, Mask
 from nnverify.model.laws import MOMENT_ERROR, Law
-from nnverify.model.loop import Loop
+from nnverify.model.system import System
 from nnverify.step.noise_cells import NoiseCells, cut_noise
 from smc_engine.arrays import EPSILON, Array
 
@@ -58,7 +58,7 @@ class Draws(NamedTuple):
     beyond: float  # bounds the mass outside the ranges
 
 
-def draws_of(loop: Loop, tail: float) -> Draws:
+def draws_of(loop: System, tail: float) -> Draws:
     """Cut each normal variable off where it leaves about `tail` of its mass."""
     plain, gains = loop.additive if loop.laws else (np.ones(0, bool), np.empty((0, 0)))
     used = ~plain | gains.any(axis=0)
@@ -78,7 +78,7 @@ class ImageTask(NamedTuple):
 
 
 def image_tasks(
-    loop: Loop, grid: Grid, wanted: Mask, draws: Draws, scales: Array | None
+    loop: System, grid: Grid, wanted: Mask, draws: Draws, scales: Array | None
 ) -> Iterator[ImageTask]:
     """Split the work on the `wanted` cells into short tasks for `compute_images`."""
     most = _TASK_CELLS_WITH_DRAWS if draws.laws else _TASK_CELLS

@@ -10,8 +10,8 @@ from scipy import stats
 from scipy.special import ndtr
 
 import nnverify as nv
-from nnverify.api import improve
 from nnverify.methods.job import Job, Settings
+from nnverify.scheduler import improve
 
 box, halfspaces = nv.Shape.box, nv.Shape.halfspaces
 QUADRATURE_ERROR = 0.02

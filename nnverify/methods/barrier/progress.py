@@ -65,7 +65,7 @@ class Progress:
             if lasts[t] > reached:
                 firsts[t], reached = min(firsts[t], reached + 1), lasts[t]
         since = question.last if self.end is None else self.end
-        since = max(since, 1) if question.course.problem.kind == "reach-avoid" else 1
+        since = max(since, 1) if question.course.problem.property.terminal == 1 else 1
         labels = [
             ("all remote hazards", 1, k)
             if index == 0 and self.sections

@@ -21,7 +21,7 @@ class Sighting(NamedTuple):
 
 def scout(problem: Problem, box: Array, steps: int, meter: Meter) -> Sighting:
     """Simulate runs from all over `box` (n, 2) for up to `steps`."""
-    rng, laws = np.random.default_rng(0), problem.loop.laws
+    rng, laws = np.random.default_rng(0), problem.system.laws
     states, failures, k = spread_over(box, _RUNS), 0, 0
     if (inside := np.any([part.contains(states) for part in problem.initial_sets], axis=0)).any():
         states = states[inside]
@@ -39,6 +39,6 @@ def scout(problem: Problem, box: Array, steps: int, meter: Meter) -> Sighting:
             draws[:, index] = law.from_normal(draws[:, index])
         if not problem.constant_noise:
             root = square_root(problem.covariance(k))
-        states = problem.loop.step(states, draws) + rng.normal(size=states.shape) @ root.T
+        states = problem.system.step(states, draws) + rng.normal(size=states.shape) @ root.T
         meter.charge(calls=0.3)
     return Sighting(failures / runs, len(states) / runs, k)

@@ -235,7 +235,7 @@ class Search:
 
     def _course(self, piece: Piece, step: Step) -> tuple[Course, bool]:
         horizon, box = self.job.settings.horizon, np.array(piece.box)
-        arriving = self.problem.kind == "reach-avoid" or horizon > _LONGEST
+        arriving = self.problem.property.terminal == 1 or horizon > _LONGEST
         steps = int(min(horizon, _LONGEST_ARRIVAL if arriving else _LONGEST))
         sighting = scout(self.problem, box, steps, self.meter)
         failing = sighting.failed + arriving * sighting.going

@@ -15,8 +15,8 @@ from nnverify.geometry.polytope import Polytope
 from nnverify.geometry.region import Region
 from nnverify.graph.graph import Enclosures
 from nnverify.methods.barrier.quadratic import Frame, Noise, Quadratic, rounding
-from nnverify.model.loop import Loop
 from nnverify.model.problem import Problem
+from nnverify.model.system import System
 from smc_engine.arrays import EPSILON, Array
 
 _SWELL = 1e-9  # of each variance: covers the rounding of the covariances, and of the laws' means
@@ -27,7 +27,7 @@ _WIDE = 1e6  # an open side is tried so far out
 class Step:
     """The map, on the states that are in the domain and in none of `stops`."""
 
-    loop: Loop
+    loop: System
     domain: Region
     stops: tuple[Region, ...]  # obstacles and goals
     means: Array  # (r,) of all the draws
@@ -39,7 +39,7 @@ class Step:
     @classmethod
     def of(cls, problem: Problem) -> Self:
         """The step at any time: only the shapes that always count end a run."""
-        loop, carried = problem.loop, ~problem.loop.additive[0]
+        loop, carried = problem.system, ~problem.system.additive[0]
         supports = np.array([law.support for law in loop.laws]).reshape(-1, 2)
         bends = loop.bends[:, np.append(np.ones(loop.dimension, dtype=bool), carried)]
         step = cls(

@@ -182,7 +182,7 @@ def abstract(job: Job, frame: Frame, grid: Grid, near: bool) -> Abstraction:
     If only the runs from the initial set matter, and they stay `near`, cells that they cannot
     reach get no image. Those keep the bounds 0 and 1.
     """
-    loop, classes = job.problem.loop, classify(job.problem, grid, frame.noiseless)
+    loop, classes = job.problem.system, classify(job.problem, grid, frame.noiseless)
     draws = draws_of(loop, _tail(job) / max(len(loop.laws), 1))
     halves = np.array([np.median(np.diff(edges)) / 2 for edges in grid.edges])
     scales = np.maximum(halves, frame.deviations.min(axis=0) / 2)

@@ -77,7 +77,7 @@ class Budget(NamedTuple):
         if settings.time_limit is not None or settings.cells is not None:
             return math.inf
         total = _WORK[: self.job.problem.dimension][-1]
-        if self.job.problem.loop.laws:
+        if self.job.problem.system.laws:
             total = max(total, _WORK_WITH_DRAWS)
         if settings.horizon != FOREVER:
             total *= min(max(math.sqrt(settings.horizon / 10), 1.0), 4.0)
@@ -97,7 +97,7 @@ class Budget(NamedTuple):
         """Return the most cells for a first sweep of so many `steps`, at `pace` (see `growth`)."""
         problem, in_time = self.job.problem, max(self.job.seconds_left(), 0.0) / pace
         a_sweep = 500 * problem.dimension * steps  # this and the next for one cell
-        an_image = WORK_A_MULTIPLICATION * problem.loop.graph.cost(problem.dimension)
+        an_image = WORK_A_MULTIPLICATION * problem.system.graph.cost(problem.dimension)
         return min(
             _FIRST_SHARE * self.cells,
             _FIRST_SHARE * min(self.work, in_time) / a_sweep,

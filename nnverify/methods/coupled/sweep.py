@@ -42,7 +42,7 @@ class Sweep:
             arrived = classify(self.job.problem, model.grid, model.frame.noiseless, 0).in_goal
             _zero(failure, slice(1, None), arrived.ravel())
         # Horizons that were not swept: failure grows with them under safety, and else shrinks.
-        growing, shrinking = self._sides[:: 1 if self.job.problem.kind == "safety" else -1]
+        growing, shrinking = self._sides[:: 1 if self.job.problem.property.terminal == 0 else -1]
         for earlier, later in pairwise(model.horizons):
             for side, source in ((growing, later), (shrinking, earlier)):
                 side.planes[earlier + 1 : later] = side.planes[source]
@@ -85,7 +85,7 @@ class Sweep:
         if never_succeeds(problem):  # a cell with no image would keep its 0 at the earlier steps
             return _zero(success, 1, model.imaged)
         # A run that goes on for ever fails under reach-avoid, and succeeds under safety.
-        idle, trapped = (failure if problem.kind == "safety" else success), None
+        idle, trapped = (failure if problem.property.terminal == 0 else success), None
         if model.reach:
             free = (idle.roles == BY_PLANE) & model.imaged
             trapped = model.reach.trap(idle.roles == AS_ZERO, free, idle is success)
@@ -119,7 +119,7 @@ def never_succeeds(problem: Problem) -> bool:
     """
     if any(goal.counts_at(math.inf) for goal in problem.goals):
         return False
-    if problem.kind == "reach-avoid":
+    if problem.property.terminal == 1:
         return True
     is_bounded = bool(np.isfinite(problem.domain.bounds).all())
     return is_bounded and not noise_frame(problem, FOREVER).noiseless.any()
@@ -154,7 +154,7 @@ def _first_bounds(model: Abstraction) -> GridBounds:
     job, grid = model.job, model.grid
     shape = 2 if job.settings.horizon == FOREVER else job.settings.horizon + 1, grid.size
     lower, upper = (np.zeros((*shape, 1 + grid.dimension), dtype=np.float32) for _ in range(2))
-    (upper if job.problem.kind == "safety" else lower)[0, :, 0] = LOG_ZERO
+    (upper if job.problem.property.terminal == 0 else lower)[0, :, 0] = LOG_ZERO
     upper[:, model.classes.in_goal.ravel(), 0] = LOG_ZERO
     return GridBounds(
         grid, Planes(lower, np.ones(shape, bool)), Planes(upper, np.zeros(shape, bool))

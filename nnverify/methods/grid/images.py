@@ -13,7 +13,7 @@ def cell_images(
 
     Raises MemoryError as soon as they outgrow the job's memory.
     """
-    loop, tasks, parts, held = job.problem.loop, [], [], 0
+    loop, tasks, parts, held = job.problem.system, [], [], 0
     draws = draws or draws_of(loop, 0.0)
     for task in image_tasks(loop, grid, wanted, draws, scales):
         job.check_time()

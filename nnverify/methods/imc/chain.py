@@ -62,7 +62,7 @@ class Chain:
     def start(self) -> Array:
         """Return the lower and upper bounds (2, rows) on P_0."""
         shape = 2, len(self.sources) + len(self._rimmed)
-        return np.full(shape, float(self._job.problem.kind == "reach-avoid"))
+        return np.full(shape, self._job.problem.property.terminal)
 
     def step(self, values: Array, step: int) -> Array:
         """Given bounds (2, rows) for the steps after `step`, return those from `step` on."""

@@ -66,7 +66,7 @@ def export_chain(
 
 def _query(problem: Problem) -> tuple[str, str]:
     """Return the property, and how to read its value. Storm has no bounded "never"."""
-    if problem.kind == "safety":
+    if problem.property.terminal == 0:
         return f'P=? [F<={problem.horizon} "bad"]', "its maximum is the upper bound"
     return f'P=? [F<={problem.horizon} "goal"]', "1 minus its minimum is the upper bound"
 

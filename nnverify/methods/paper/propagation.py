@@ -47,7 +47,7 @@ def failure_bounds(
     gaps = gap_levels(nodes) if recursion.merge else np.empty((0, 0), np.uint8)
     noises = np.searchsorted(nodes.steps, noise_owners(problem, len(earlier) - 1))
     result = earlier.copy()
-    result[0] = float(problem.kind == "reach-avoid")
+    result[0] = problem.property.terminal
     for k in range(1, len(result)):
         # Horizons share their iterates only under constant noise. The last step goes first.
         done = k - 1 if len(nodes.steps) == 1 else 0

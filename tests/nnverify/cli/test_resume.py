@@ -14,7 +14,7 @@ from pathlib import Path
 import pytest
 
 import nnverify as nv
-from nnverify import api
+from nnverify import scheduler
 from nnverify.checkpoint import Checkpoints
 from nnverify.formats import folder, packing
 from nnverify.methods.job import Job, Settings
@@ -44,14 +44,14 @@ def assert_as_tight(folder, unbroken):
 
 @pytest.mark.parametrize("results_before", [0, 1])
 def test_ctrl_c_prints_and_saves_the_best_so_far(command, monkeypatch, unbroken, results_before):
-    def interrupted(job, improve=api.improve):
+    def interrupted(job, earlier, improve=scheduler.improve):
         results = improve(job)
         for _ in range(results_before):
             yield next(results)
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(api, "improve", interrupted)
+        patch.setattr(scheduler, "improve", interrupted)
         run = nnverify(*command, "--json")
     saved = nv.load_result(command[3])
     assert run.status == 130
@@ -107,14 +107,14 @@ def test_a_finished_run_is_reused_until_its_inputs_change(command, caplog):
 
 
 def test_a_new_run_keeps_the_old_result_until_it_has_bounds(command, monkeypatch):
-    def stopped(job, improve=api.improve):
+    def stopped(job, earlier, improve=scheduler.improve):
         if job.settings.horizon == 3:
             yield next(improve(job))
             raise SystemExit("killed")
         raise KeyboardInterrupt
 
     nnverify(*command, "--cells", 4, "--horizon", 1)
-    monkeypatch.setattr(api, "improve", stopped)
+    monkeypatch.setattr(scheduler, "improve", stopped)
     assert nnverify(*command, "--horizon", 2).status == 130
     assert nv.load_result(command[3]).horizon == 1
     assert (command[3] / "index.html").exists()

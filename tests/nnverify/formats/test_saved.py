@@ -62,7 +62,7 @@ def test_a_result_comes_back_whole(tmp_path, method, sensor):
 def test_the_files_are_strict_json_and_plain_numpy(tmp_path):
     nv.verify(random_walk(3, **EVERY_NOTATION), cells=2, workers=1).save(tmp_path)
     manifest = json.loads((tmp_path / "result.json").read_text(), parse_constant=pytest.fail)
-    assert manifest["format"] == 1
+    assert manifest["format"] == 3
     with np.load(tmp_path / manifest["arrays"], allow_pickle=False) as arrays:
         assert all(array.dtype.kind in "biuf" for array in arrays.values())
 
@@ -146,10 +146,17 @@ def test_a_file_that_is_not_ours_is_not_written_over(tmp_path, result):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format": 3}, "upgrade nnverify"),
+        ({"format": 4}, "upgrade nnverify"),
         ({"arrays": "../elsewhere.npz"}, "not the name of an array file"),
         ({"bounds": ["novel"]}, "'novel' is missing"),
         ({"problem": None}, "damaged"),
+        ({"horizon": 3000}, "damaged: horizon"),
+        ({"horizon": "x"}, "damaged: horizon"),
+        ({"state": "x"}, "damaged: state"),
+        ({"state": {"parts": {"domain": {"bounds": "x"}}}}, "damaged: state.parts.domain.bounds"),
+        ({"state": {"work": "x"}}, "damaged: one of .* has been changed"),
+        ({"seconds": None}, "damaged: seconds"),
+        ({"certificates": []}, "damaged"),
     ],
 )
 def test_a_wrong_manifest_is_refused(tmp_path, result, change, message):

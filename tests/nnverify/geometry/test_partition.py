@@ -32,7 +32,7 @@ def assert_reads_like_ray_casting(problem, rings, random, count=25):
     holds = np.array([face.region.contains(states) for face in problem.faces])
     assert (holds.sum(axis=0) == 1).all()
     for state, index, read in zip(
-        states, holds.argmax(axis=0), problem.loop.partition.read(states), strict=True
+        states, holds.argmax(axis=0), problem.system.partition.read(states), strict=True
     ):
         face, truth = problem.faces[index], cast(rings, problem.sensor.angles_deg, state[axes])
         assert face.gain @ state + face.offset == pytest.approx(truth, abs=1e-8)

@@ -35,7 +35,7 @@ class Progress:
     @classmethod
     def fresh(cls, job: Job, partition: Partition) -> "Progress":
         upper = np.ones((job.settings.horizon + 1, len(partition.cells)))
-        upper[0] = float(job.problem.kind == "reach-avoid")
+        upper[0] = job.problem.property.terminal
         return cls(partition, upper, {}, {})
 
     @classmethod

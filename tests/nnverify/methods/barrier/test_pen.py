@@ -8,7 +8,6 @@ import pytest
 from scipy.special import ndtr
 
 import nnverify as nv
-from nnverify.api import improve
 from nnverify.methods.barrier import pen, search
 from nnverify.methods.barrier.course import Course
 from nnverify.methods.barrier.cover import Cover
@@ -19,6 +18,7 @@ from nnverify.methods.barrier.question import question_for
 from nnverify.methods.barrier.step import Step
 from nnverify.methods.job import Job, Settings
 from nnverify.model.sampling import spread_over
+from nnverify.scheduler import improve
 from tests.support.known_loops import bounds_the_truth, faulty_loop, known_loop, verified
 
 box = nv.Shape.box
@@ -49,8 +49,10 @@ def creeping(**changes):
     return nv.Problem(**arguments | changes)
 
 
-def results(problem, **means):
-    return improve(Job(problem, Settings(problem.horizon, "barrier", until="verdict"), **means))
+def results(problem, resume=None, **means):
+    return improve(
+        Job(problem, Settings(problem.horizon, "barrier", until="verdict"), **means), resume
+    )
 
 
 def bounds_the_creep(result):

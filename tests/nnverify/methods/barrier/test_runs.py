@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 import nnverify as nv
-from nnverify.api import improve
 from nnverify.methods.barrier import cover, meter, pen, search
 from nnverify.methods.job import Job, Settings
 from nnverify.parallel import Workers
+from nnverify.scheduler import improve
 from smc_engine.outcome import OutOfTime
 from tests.support.known_loops import known_loop
 
@@ -21,8 +21,8 @@ def job_for(problem, **means):
     return Job(problem, Settings(problem.horizon, "barrier", until="verdict"), **means)
 
 
-def decided(problem, **means):
-    return list(improve(job_for(problem, **means)))[-1]
+def decided(problem, resume=None, **means):
+    return list(improve(job_for(problem, **means), resume))[-1]
 
 
 def passing(**changes):

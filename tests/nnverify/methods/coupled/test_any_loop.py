@@ -164,7 +164,7 @@ def test_the_forward_pass_bounds_a_likely_goal_from_above():
 
 @pytest.mark.parametrize("seed", [4, 7, 10, 16])
 def test_any_run_saves_reopens_and_resumes(seed, little_work, tmp_path):
-    from nnverify.api import improve
+    from nnverify.scheduler import improve
 
     problem = random_case(seed).problem
     settings = Settings(problem.horizon, "coupled")
@@ -174,5 +174,5 @@ def test_any_run_saves_reopens_and_resumes(seed, little_work, tmp_path):
         step.save(tmp_path / str(index))
         earlier = nv.load_result(tmp_path / str(index))
         assert np.array_equal(earlier.interval(states), step.interval(states))
-        *_, resumed = improve(Job(earlier.problem, settings, resume=earlier))
+        *_, resumed = improve(Job(earlier.problem, settings), earlier)
         assert np.array_equal(resumed.interval(states), unbroken.interval(states))

@@ -6,12 +6,12 @@ from scipy.special import ndtr
 
 import nnverify as nv
 from benchmarks.reference import Reference
-from nnverify.api import improve
 from nnverify.methods.imc import iteration, sizing
 from nnverify.methods.imc.kernel import edges_of
 from nnverify.methods.imc.rows import interval_rows
 from nnverify.methods.job import Job, Settings
 from nnverify.model.grid import Grid
+from nnverify.scheduler import improve
 from tests.support.closed_loops import random_closed_loop
 from tests.support.problems import random_walk
 from tests.support.small_loops import (
@@ -127,7 +127,7 @@ def test_a_run_cut_short_keeps_its_horizons_and_resumes_to_the_same_bounds(monke
     assert not cut.finished
     assert np.array_equal(cut.interval(STATES, 1), whole.interval(STATES, 1))
     assert (cut.upper(STATES, 2) == 1).all()
-    *_, resumed = improve(Job(problem, replace(job.settings, time_limit=None), resume=cut))
+    *_, resumed = improve(Job(problem, replace(job.settings, time_limit=None)), cut)
     assert np.array_equal(resumed.interval(STATES), whole.interval(STATES))
 
 

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import nnverify as nv
-from nnverify.api import improve
 from nnverify.geometry import partition
 from nnverify.geometry.region import Region
 from nnverify.methods.imc import chain, classes, horizons, sizing
@@ -15,6 +14,7 @@ from nnverify.methods.job import Job, Settings
 from nnverify.model import simulation
 from nnverify.model.grid import Grid
 from nnverify.model.grid_bounds import GridBounds
+from nnverify.scheduler import improve
 from tests.support.commands import nnverify
 from tests.support.problems import random_walk, scattered_boxes
 

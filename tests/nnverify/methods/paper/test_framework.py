@@ -8,10 +8,10 @@ from scipy.special import ndtr
 
 import nnverify as nv
 from benchmarks.reference import Reference
-from nnverify.api import improve
 from nnverify.methods.job import Job, Settings
 from nnverify.methods.paper import framework
 from nnverify.model.working import safe_sample
+from nnverify.scheduler import improve
 from nnverify.step.source import Source
 from smc_engine.outcome import Outcome, Status
 from tests.support.closed_loops import random_closed_loop
@@ -152,7 +152,7 @@ def test_a_resumed_run_repeats_no_work_and_ends_the_same(every_result, tmp_path,
     work = []
     for stop in (2, len(results) // 2, -2):
         results[stop].save(tmp_path)
-        *_, resumed = improve(replace(job, resume=nv.load_result(tmp_path)))
+        *_, resumed = improve(job, nv.load_result(tmp_path))
         assert np.array_equal(all_horizons(resumed), all_horizons(results[-1]))
         work.append(len(sources) - sum(work))
     assert work[0] > work[1] > work[2] == 0
@@ -161,7 +161,7 @@ def test_a_resumed_run_repeats_no_work_and_ends_the_same(every_result, tmp_path,
 def test_saved_work_on_another_partition_is_not_used(every_result):
     job, results = every_result
     other = replace(job, settings=replace(job.settings, cells=2))
-    (*_, fresh), (*_, resumed) = improve(other), improve(replace(other, resume=results[-2]))
+    (*_, fresh), (*_, resumed) = improve(other), improve(other, results[-2])
     assert np.array_equal(all_horizons(resumed), all_horizons(fresh))
 
 

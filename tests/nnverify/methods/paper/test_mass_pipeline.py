@@ -8,10 +8,10 @@ from scipy.stats import multivariate_normal
 
 import nnverify as nv
 from benchmarks.reference import Reference
-from nnverify.api import improve
 from nnverify.methods.job import Job, Settings
 from nnverify.methods.paper.mass import budget, rounds, unsafe
 from nnverify.parallel import Workers
+from nnverify.scheduler import improve
 from nnverify.step.mass_theory import SourceSearch
 from nnverify.step.source import Source
 from tests.support.closed_loops import random_closed_loop
@@ -174,7 +174,7 @@ def test_a_resumed_run_repeats_no_query_and_ends_the_same(every_result, tmp_path
     for result, done in [*results[:-1:4], results[-2]]:
         result.save(tmp_path)
         sources.clear()
-        *_, resumed = improve(replace(job, resume=nv.load_result(tmp_path)))
+        *_, resumed = improve(job, nv.load_result(tmp_path))
         assert len(sources) == total - done
         assert np.array_equal(all_horizons(resumed), all_horizons(last))
 
@@ -193,7 +193,7 @@ def test_saved_work_of_another_job_is_not_used(every_result):
     job, results, sources = every_result
     other = replace(job, settings=replace(job.settings, cells=5, refine=False))
     sources.clear()
-    *_, resumed = improve(replace(other, resume=results[-2][0]))
+    *_, resumed = improve(other, results[-2][0])
     assert resumed.cells == len(sources) == 5
 
 
@@ -210,7 +210,7 @@ def test_the_time_limit_leaves_a_valid_result_to_go_on_from(every_result, count)
     assert not last.finished
     assert "time limit" in last.stopped
     assert (all_horizons(last) >= all_horizons(results[-1][0])).all()
-    list(improve(replace(job, resume=last)))
+    list(improve(job, last))
     assert len(sources) == results[-1][1]
 
 

@@ -24,8 +24,8 @@ from smc_engine.network import Network
 
 
 @dataclass(frozen=True, eq=False)
-class Loop:
-    """From a state and the step's draws to the next state, before any additive noise."""
+class System:
+    """The graph from a state and the step's draws to the next state, and the noise added to it."""
 
     states: tuple[str, ...]
     controls: tuple[str, ...]
@@ -38,6 +38,7 @@ class Loop:
     limits: Array | None
     plant: Plant
     walls: Walls | None = field(default=None, repr=False)  # those that a LiDAR sees
+    covariances: tuple[Array, ...] = ()  # one for each step, or one for all
 
     @property
     def dimension(self) -> int:
@@ -46,6 +47,13 @@ class Loop:
     @property
     def laws(self) -> tuple[Law, ...]:
         return tuple(self.random.values())
+
+    @cached_property
+    def constant_noise(self) -> bool:
+        return all(np.array_equal(self.covariances[0], other) for other in self.covariances)
+
+    def covariance(self, step: int) -> Array:
+        return self.covariances[step if len(self.covariances) > 1 else 0]
 
     @cached_property
     def graph(self) -> Graph:

@@ -1,0 +1,155 @@
+"""The methods: what each needs of a problem, and what it expects to cost."""
+
+import math
+from collections.abc import Callable, Iterator
+from importlib import import_module
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nnverify.methods.coupled.refinement import is_doomed
+from nnverify.methods.grid.frame import noise_frame
+from nnverify.methods.job import Job, Proposal
+from nnverify.model.features import require_plain, require_snn_smc
+from nnverify.model.working import working_box
+from smc_engine.errors import InputError
+
+_FEW_AXES = 4  # up to here a grid is expected to decide; beyond, only if the noise is wide
+_MOST_GRID_AXES = 6  # beyond, it is a last resort
+# Cells one deviation wide. Between the scaling suite's regulator in five dimensions (1e6), which
+# only a grid decides, and the loop regulator-5d (8e7), which the barrier decides at once.
+_MOST_NOISE_CELLS = 3e7
+_SMALLER = 0.5  # of the domain's volume: a larger working region gains nothing
+# Expected seconds. They only order the turns, so their size is all that matters.
+_AT_ONCE, _SOON, _LAST_RESORT = 0.0, 2.0, 600.0
+
+
+class Method(NamedTuple):
+    """A row of the table. The functions may simulate, but should be quick."""
+
+    name: str  # `method=` asks for it by this, and a result is named after it
+    run: Callable[[Job], Iterator[Proposal]]
+    needs: Callable[[Job], Any] = lambda job: None  # raises an InputError that names what is amiss
+    cost: Callable[[Job], float] = lambda job: _SOON  # seconds to the verdict; inf for never
+    maps: Callable[[Job], bool] = lambda job: False  # whether it is to bound every state
+    joins: tuple[str, ...] = ("auto",)  # the other values of `method=` that take it in
+
+
+def _module(name: str, /, **options: Any) -> Callable[[Job], Iterator[Proposal]]:
+    """Import a method only when it runs."""
+    return lambda job: import_module(f"nnverify.methods.{name}").run(job, **options)
+
+
+def _is_bounded(job: Job) -> bool:
+    return bool(np.isfinite(job.problem.domain.bounds).all())
+
+
+def _is_calm(job: Job) -> bool:
+    return job.problem.constant_noise and not job.problem.covariance().any()
+
+
+def _grid_alone(job: Job) -> bool:
+    return job.problem.initial is None or job.settings.cells is not None or is_doomed(job)
+
+
+def _needs_frame(job: Job) -> None:
+    noise_frame(job.problem, job.settings.horizon, np.tile([0.0, 1.0], (job.problem.dimension, 1)))
+
+
+def _grids_domain(job: Job) -> bool:
+    """Without additive noise, a grid of the region leaves out all that runs cannot reach."""
+    if _grid_alone(job) or not _is_bounded(job) or _is_calm(job):
+        return _grid_alone(job) and _is_bounded(job)
+    widths = np.ptp(working_box(job.problem, job.settings.horizon), axis=1)
+    return bool(np.prod(widths / np.ptp(job.problem.domain.bounds, axis=1)) >= _SMALLER)
+
+
+def _grid_cost(job: Job, of_domain: bool) -> float:
+    problem, horizon = job.problem, job.settings.horizon
+    if _grids_domain(job) != of_domain:
+        return math.inf
+    if problem.dimension <= _FEW_AXES or _grid_alone(job) or job.settings.method == "coupled":
+        return _AT_ONCE
+    if problem.dimension > _MOST_GRID_AXES:
+        return _LAST_RESORT if of_domain else math.inf
+    frame = noise_frame(problem, horizon, working_box(problem, horizon))
+    shares = frame.deviations.min(axis=0) / np.ptp(frame.extent, axis=1)
+    return _AT_ONCE if np.minimum(shares, 1.0).prod() * _MOST_NOISE_CELLS >= 1 else _LAST_RESORT
+
+
+def _maps_domain(job: Job) -> bool:
+    is_wanted = _grid_alone(job) or job.settings.method == "coupled"
+    return _is_bounded(job) and (is_wanted or job.problem.dimension <= _MOST_GRID_AXES)
+
+
+def _needs_snn_smc(job: Job) -> None:
+    require_snn_smc(job.problem, "the paper's method")
+    require_plain(job.problem, job.settings.horizon, "the paper's method")
+
+
+def _needs_plain(job: Job) -> None:
+    require_plain(job.problem, job.settings.horizon, "an interval Markov chain", curved=True)
+
+
+# A saved result keeps each method's state under its key. Of equal costs, the first goes first.
+PORTFOLIO = {
+    "forward": Method(
+        "coupled",
+        _module("unported", module="forward"),
+        cost=lambda job: _AT_ONCE if _is_calm(job) and not _grid_alone(job) else math.inf,
+    ),
+    "domain": Method(
+        "coupled",
+        _module("unported", module="coupled"),
+        _needs_frame,
+        lambda job: _grid_cost(job, of_domain=True),
+        _maps_domain,
+    ),
+    "region": Method(
+        "coupled",
+        _module("unported", module="coupled", near=True),
+        _needs_frame,
+        lambda job: _grid_cost(job, of_domain=False),
+        lambda job: _grid_alone(job) and not _is_bounded(job),
+    ),
+    "barrier": Method(
+        "barrier",
+        _module("unported", module="barrier"),
+        cost=lambda job: math.inf if _grid_alone(job) else _SOON,
+    ),
+    "paper": Method(
+        "paper",
+        _module("unported", module="paper"),
+        _needs_snn_smc,
+        joins=(),
+    ),
+    "imc": Method(
+        "imc",
+        _module("unported", module="imc"),
+        _needs_plain,
+        joins=(),
+    ),
+}
+
+
+def choices() -> list[str]:
+    """Return the values of `method=`."""
+    return list(dict.fromkeys(["auto", *(method.name for method in PORTFOLIO.values())]))
+
+
+def methods_for(job: Job, choice: str) -> dict[str, Method]:
+    """Return those of `choice` that serve the job. One that is asked for by name may refuse it."""
+    serving, refusals = {}, []
+    for key, method in PORTFOLIO.items():
+        if choice in (method.name, *method.joins):
+            try:
+                method.needs(job)
+            except InputError as refusal:
+                if choice == method.name:
+                    raise
+                refusals.append(refusal)
+            else:
+                serving[key] = method
+    if refusals and not any(m.maps(job) or m.cost(job) < math.inf for m in serving.values()):
+        raise refusals[0]
+    return serving
