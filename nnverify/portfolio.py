@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nnverify.methods.coupled.refinement import is_doomed
-from nnverify.methods.grid.frame import noise_frame
 from nnverify.methods.job import Job, Proposal
 from nnverify.model.features import require_plain, require_snn_smc
 from nnverify.model.working import working_box
+from nnverify.step.frame import noise_frame
 from smc_engine.errors import InputError
 
 _FEW_AXES = 4  # up to here a grid is expected to decide; beyond, only if the noise is wide
