@@ -12,6 +12,7 @@ from nnverify.methods.imc.rows import interval_rows
 from nnverify.methods.job import Job, Settings
 from nnverify.model.grid import Grid
 from nnverify.scheduler import improve
+from tests.support.clock import FakeClock
 from tests.support.closed_loops import random_closed_loop
 from tests.support.problems import random_walk
 from tests.support.small_loops import (
@@ -122,7 +123,7 @@ def test_a_run_cut_short_keeps_its_horizons_and_resumes_to_the_same_bounds(monke
     job = Job(problem, Settings(3, "imc", cells=20, time_limit=1000.0))
     run = improve(job)
     next(run)
-    job.started -= 2000
+    FakeClock(monkeypatch).reading = job.deadline
     *_, cut = run
     assert not cut.finished
     assert np.array_equal(cut.interval(STATES, 1), whole.interval(STATES, 1))

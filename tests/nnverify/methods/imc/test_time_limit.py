@@ -15,6 +15,7 @@ from nnverify.model import simulation
 from nnverify.model.grid import Grid
 from nnverify.model.grid_bounds import GridBounds
 from nnverify.scheduler import improve
+from tests.support.clock import FakeClock
 from tests.support.commands import nnverify
 from tests.support.problems import random_walk, scattered_boxes
 
@@ -23,13 +24,14 @@ HOUR = 3600.0
 
 def run(problem, monkeypatch, slow, hours, cells=None, method="imc"):
     """Run for so many `hours`, each call of a `slow` function taking one. Count those calls."""
+    clock = FakeClock(monkeypatch)
     job = Job(problem, Settings(problem.horizon, method, cells=cells, time_limit=hours * HOUR))
     calls = []
     for owner, name in slow:
 
         def takes_an_hour(*arguments, function=getattr(owner, name)):  # noqa: B008
             calls.append(function)
-            job.started -= HOUR
+            clock.reading += HOUR
             return function(*arguments)
 
         monkeypatch.setattr(owner, name, takes_an_hour)

@@ -14,6 +14,7 @@ from nnverify.model.working import safe_sample
 from nnverify.scheduler import improve
 from nnverify.step.source import Source
 from smc_engine.outcome import Outcome, Status
+from tests.support.clock import FakeClock
 from tests.support.closed_loops import random_closed_loop
 from tests.support.problems import random_walk
 from tests.support.small_loops import (
@@ -166,13 +167,13 @@ def test_saved_work_on_another_partition_is_not_used(every_result):
 
 
 @pytest.mark.parametrize("rows", [0, 5, 12])
-def test_the_time_limit_leaves_valid_bounds(every_result, rows):
+def test_the_time_limit_leaves_valid_bounds(every_result, rows, monkeypatch):
     job, results = every_result
     job = replace(job, settings=replace(job.settings, time_limit=1000.0))
     run = improve(job)
     for _ in range(rows):
         next(run)
-    job.started -= 2000
+    FakeClock(monkeypatch).reading = job.deadline
     *_, last = run
     assert not last.finished
     assert "time limit" in last.stopped

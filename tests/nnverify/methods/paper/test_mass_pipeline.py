@@ -14,6 +14,7 @@ from nnverify.parallel import Workers
 from nnverify.scheduler import improve
 from nnverify.step.mass_theory import SourceSearch
 from nnverify.step.source import Source
+from tests.support.clock import FakeClock
 from tests.support.closed_loops import random_closed_loop
 from tests.support.problems import random_walk
 from tests.support.small_loops import SMALL_LOOPS, assert_simulation_agrees, forgetful, loop
@@ -198,14 +199,14 @@ def test_saved_work_of_another_job_is_not_used(every_result):
 
 
 @pytest.mark.parametrize("count", [0, 2, 9])
-def test_the_time_limit_leaves_a_valid_result_to_go_on_from(every_result, count):
+def test_the_time_limit_leaves_a_valid_result_to_go_on_from(every_result, count, monkeypatch):
     job, results, sources = every_result
     hurried = replace(job, settings=replace(job.settings, time_limit=1000.0))
     sources.clear()
     run = improve(hurried)
     for _ in range(count):
         next(run)
-    hurried.started -= 2000
+    FakeClock(monkeypatch).reading = hurried.deadline
     *_, last = run
     assert not last.finished
     assert "time limit" in last.stopped
