@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nnverify.methods.coupled.refinement import is_doomed
+from nnverify.checker.grid.sweep import is_doomed
 from nnverify.methods.job import Job, Proposal
 from nnverify.model.features import require_plain, require_snn_smc
 from nnverify.model.working import working_box
@@ -49,7 +49,9 @@ def _is_calm(job: Job) -> bool:
 
 
 def _grid_alone(job: Job) -> bool:
-    return job.problem.initial is None or job.settings.cells is not None or is_doomed(job)
+    problem, settings = job.problem, job.settings
+    is_set = problem.initial is None or settings.cells is not None
+    return is_set or is_doomed(problem, settings.horizon)
 
 
 def _needs_frame(job: Job) -> None:
@@ -100,14 +102,14 @@ PORTFOLIO = {
     ),
     "domain": Method(
         "coupled",
-        _module("unported", module="coupled"),
+        _module("coupled"),
         _needs_frame,
         lambda job: _grid_cost(job, of_domain=True),
         _maps_domain,
     ),
     "region": Method(
         "coupled",
-        _module("unported", module="coupled", near=True),
+        _module("coupled", near=True),
         _needs_frame,
         lambda job: _grid_cost(job, of_domain=False),
         lambda job: _grid_alone(job) and not _is_bounded(job),
@@ -125,7 +127,7 @@ PORTFOLIO = {
     ),
     "imc": Method(
         "imc",
-        _module("unported", module="imc"),
+        _module("imc"),
         _needs_plain,
         joins=(),
     ),

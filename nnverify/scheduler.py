@@ -109,7 +109,8 @@ class _Scheduler:
                 # Those that have run may tighten the bound that a map has not brought to a verdict.
                 if all(self._alone(search).verdict == "undecided" for search in maps):
                     ran = [search for search in searches if search.last]
-                    yield from self._to_their_ends(ran if self._is_open() else [self._best()])
+                    all_go_on = self._is_open() or not ran
+                    yield from self._to_their_ends(ran if all_go_on else [self._best()])
             for search in searches if job.settings.time_limit is not None else ():
                 search.lift_limit_on_work()
 

@@ -16,7 +16,10 @@ from nnverify.model.result import Result
 from nnverify.parallel import Workers
 
 # For each kind of certificate, the module here with its `check(checker, certificate) -> Bounds`.
-RULES: dict[str, str] = {}
+RULES: dict[str, str] = {
+    "grid": "grid",
+    "imc": "imc",
+}
 
 DEFAULT_MEMORY = 3 * 2**30
 

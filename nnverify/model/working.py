@@ -25,6 +25,7 @@ _LONGEST_RUN = 2_000  # steps; by then runs have spread to where they stay, if t
 _STEPS_KEPT = 100  # of later steps, ever fewer states are kept
 _EXIT_SHARE = 0.01  # of the threshold, for all the ways out of the box together
 _MARGIN = 0.08  # of the box's width, for what coarse cells add to the spread of the runs
+_ROUNDING = 1e-12  # of a coordinate: a state that varies by less is constant
 
 
 class Course(NamedTuple):
@@ -65,7 +66,9 @@ def course_of(problem: Problem, horizon: int) -> Course:
         )
         if not going.any():
             break
-    widths = np.where(high > low, high - low, np.maximum(np.abs(high), 1.0))
+    widths = np.where(
+        high - low > _ROUNDING * np.abs(high), high - low, np.maximum(np.abs(high), 1.0)
+    )
     box = np.column_stack([low, high]) + np.outer(widths, [-_MARGIN, _MARGIN])
     return Course(within_domain(problem, box), np.vstack(visited))
 

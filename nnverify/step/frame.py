@@ -1,6 +1,6 @@
 """Coordinates in which the noise of every step is independent across the axes."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -43,12 +43,13 @@ class Frame:
         """The axes (n,) on which some step adds no noise."""
         return np.any(self.deviations == 0, axis=0)
 
-    def grid(self, edges: Iterable[Array]) -> Grid:
+    def grid(self, cells: int = 1, lines: Sequence[Array] = ()) -> Grid:
+        """Fill the extent with so many equal `cells` an axis, cut further at `lines`, if given."""
+        edges = (
+            np.union1d(np.linspace(low, high, max(cells, 1) + 1), at[(low < at) & (at < high)])
+            for (low, high), at in zip(self.extent, lines or self.extent, strict=True)
+        )
         return Grid(self.transform, self.slack, tuple(edges))
-
-    def uniform_grid(self, cells: int) -> Grid:
-        """Return the grid with so many equal `cells` an axis."""
-        return self.grid(np.unique(np.linspace(low, high, cells + 1)) for low, high in self.extent)
 
 
 def noise_frame(problem: Problem, horizon: int, box: Array | None = None) -> Frame:

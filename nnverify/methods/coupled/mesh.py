@@ -1,4 +1,4 @@
-"""Chooses the lines of a grid: on the walls, and densest where the blame lies."""
+"""Chooses the lines of a grid: on the walls, and densest where the error indicators are large."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -13,10 +13,11 @@ from smc_engine.arrays import Array
 
 ORDER = 1.5  # the gap falls about as this power of the cells' width: 2 if smooth, 1 at a jump
 
-_STEERED_SHARE = 0.8  # of the lines; the others stay spread as they were, lest the blame mislead
+_STEERED_SHARE = 0.8  # of the lines; the others stay as they were, lest the indicators mislead
 _BINS = 48  # on an axis, in which the visits of simulated runs are counted
 _SLIVER = 1e-5  # of the widest interval: a narrower one is not split
-_GUARD = 1e-9  # of an axis's largest coordinate: wider than any rounding, and too thin to matter
+# Of an axis's length, and of its largest coordinate: too thin to matter, and wider than rounding.
+_GUARD, _LEAST_GUARD = 1e-9, 1e-12
 
 
 def wall_lines(problem: Problem, frame: Frame) -> list[Array]:
@@ -33,7 +34,7 @@ def wall_lines(problem: Problem, frame: Frame) -> list[Array]:
         inexact = np.append(np.abs(normals[parallel, d]) != 1, [False, False])
         # Where touching a wall counts as meeting it, a sliver of a cell takes that loss.
         guarded = inexact | frame.noiseless[d] | (frame.slack[d] > 0)
-        guard = 2 * frame.slack[d] + _GUARD * max(abs(low), abs(high))
+        guard = 2 * frame.slack[d] + max(_GUARD * (high - low), _LEAST_GUARD * max(-low, high))
         found = np.concatenate([walls[~guarded], walls[guarded] - guard, walls[guarded] + guard])
         lines.append(np.unique(found[(low < found) & (found < high)]))
     return lines
@@ -42,10 +43,8 @@ def wall_lines(problem: Problem, frame: Frame) -> list[Array]:
 def first_grid(frame: Frame, lines: Sequence[Array], cells: float) -> Grid:
     """Return a grid of about so many `cells`, as many on each axis, even between the walls."""
     count = max(int(cells ** (1 / len(lines)) + 1e-9), 1)
-    return frame.grid(
-        _place(ends, np.ones(1), walls, count)
-        for ends, walls in zip(frame.extent, lines, strict=True)
-    )
+    axes = zip(frame.extent, lines, strict=True)
+    return frame.grid(lines=[_place(ends, np.ones(1), walls, count) for ends, walls in axes])
 
 
 def grid_along(frame: Frame, lines: Sequence[Array], cells: float, states: Array) -> Grid:
@@ -56,23 +55,23 @@ def grid_along(frame: Frame, lines: Sequence[Array], cells: float, states: Array
     """
     count, edges = max(int(cells ** (1 / len(lines))), 1), []
     for ends, walls, places in zip(frame.extent, lines, frame.transform @ states.T, strict=True):
-        visits, bins = np.histogram(places, _BINS, tuple(ends))
+        visits, bins = np.histogram(places, np.unique(np.linspace(ends[0], ends[1], _BINS + 1)))
         needs = np.sqrt(_widened(_widened(visits.astype(float))))
         shares = needs / max(needs.sum(), 1) + 1 / _BINS
         edges.append(_place(bins, shares / shares.sum(), walls, count))
-    return frame.grid(edges)
+    return frame.grid(lines=edges)
 
 
 def next_grid(
-    grid: Grid, lines: Sequence[Array], blame: Sequence[Array], trust: float, growth: float
+    grid: Grid, lines: Sequence[Array], errors: Sequence[Array], trust: float, growth: float
 ) -> Grid:
-    """Return a grid of about `growth` times the cells that should make the blame least.
+    """Return a grid of about `growth` times the cells that should make the `errors` least.
 
-    Splitting an interval in k divides its blame by k^ORDER, so at best k is proportional to the
-    blame's power 1 / (ORDER + 1). With a `trust` of 0 and not 1, the blame is ignored.
+    Splitting an interval in k divides its error by k^ORDER, so at best k is proportional to the
+    error's power 1 / (ORDER + 1). With a `trust` of 0 and not 1, the errors are ignored.
     """
-    scale = max(*(losses.max() for losses in blame), 1e-300)
-    needs = [_widened(losses / scale + 1e-30) ** (1 / (ORDER + 1)) for losses in blame]
+    scale = max(*(losses.max() for losses in errors), 1e-300)
+    needs = [_widened(losses / scale + 1e-30) ** (1 / (ORDER + 1)) for losses in errors]
     totals = np.array([need.sum() for need in needs]) ** (trust * (ORDER + 1) / ORDER)
     counts = grid.shape * _shared_growth(np.log(totals / grid.shape), growth)
     edges, steered = [], _STEERED_SHARE * trust
@@ -91,7 +90,7 @@ def _widened(losses: Array) -> Array:
 def _shared_growth(wishes: Array, growth: float) -> Array:
     """Return a factor for each axis, of product `growth`, with logarithms close to `wishes` + c."""
     total = np.log(growth)
-    # Every axis grows somewhat, since the blame on a coarse grid can miss one.
+    # Every axis grows somewhat, since the indicators of a coarse grid can miss one.
     least = 0.25 * total / len(wishes)
     low, high = -wishes.max() - total, total - wishes.min()
     for _ in range(60):

@@ -1,30 +1,35 @@
 """Sweeps ever finer grids until the bounds are good enough or a budget is spent."""
 
 import math
-import time
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from nnverify import clock
+from nnverify.certificates.grid import GridCertificate
+from nnverify.checker import Rejected
+from nnverify.checker.grid.abstraction import Abstraction
+from nnverify.checker.grid.images import TooLarge
+from nnverify.checker.grid.lattice import BAND
+from nnverify.checker.grid.sweep import Sweep, is_doomed, sweep_of
 from nnverify.methods.coupled import budget, mesh
-from nnverify.methods.coupled.abstraction import Abstraction, abstract, count_steps
-from nnverify.methods.coupled.blame import blame, straying, vagueness
-from nnverify.methods.coupled.budget import Budget, Stop
+from nnverify.methods.coupled.budget import Budget, Cost
+from nnverify.methods.coupled.indicators import error_indicators, exit_probability, mean_gap
 from nnverify.methods.coupled.quality import Quality, quality_of
-from nnverify.methods.coupled.sweep import Sweep, never_succeeds
-from nnverify.methods.grid.images import TooLarge
-from nnverify.methods.job import Job
+from nnverify.methods.coupled.settling import settle
+from nnverify.methods.job import Job, Proposal, Stop
 from nnverify.model.grid import Grid
 from nnverify.model.grid_bounds import GridBounds
 from nnverify.model.problem import FOREVER
 from nnverify.model.result import Result
 from nnverify.model.working import course_of, within_domain, working_box
+from nnverify.numerics.gaussian import deviations_leaving
 from nnverify.step.frame import noise_frame
 from smc_engine.arrays import Array
 from smc_engine.errors import InputError
-from smc_engine.outcome import OutOfTime
 
 DEFAULT_TOLERANCE = 0.01
 
@@ -34,65 +39,56 @@ _GROWTH_FOR_A_VERDICT = 4.0  # the next grid may well decide it, so a long strid
 _REAL_GROWTH = 1.1  # a grid with fewer cells than this times the last is not worth a sweep
 _OVERSHOOT = 1.15  # on the predicted need: a grid that just misses the tolerance costs another
 _HOPELESS = 0.9  # a mean gap at which the bounds say next to nothing
-_SLOW_PACE = 4e-9  # seconds for a unit of work, on a busy machine
-_MUCH_STRAYING = 0.5  # of the gap: if more is from leaving the working region, that is widened
+_MUCH_LEAVING = 0.5  # of the gap: if more is from leaving the working region, that is widened
 _WIDENING, _MOST_WIDENINGS = 0.3, 4  # of its width, on each open side
 
+_NEGLIGIBLE = 1e-4  # of the threshold
+_FOR_THE_TAILS, _FAR_OFF = 0.2, 10  # times the threshold
+_NODES_ON_A_LINE = 2**10  # in one dimension, where the bands of the noise are long
+_EFFORT = 750  # bands widen as cells shrink. Where the user sets the cells, cost must follow them
+_EXACT_HORIZONS = 12
+# With time windows every horizon needs its own sweep. Beyond so many cells times steps, only the
+# full horizon gets one.
+_ALL_HORIZONS_UP_TO = 1e6
 
-def run(job: Job, near: bool = False) -> Iterator[Result]:
-    """Yield the bounds after each grid, and then once more with the reason for stopping.
+
+def run(job: Job, near: bool = False) -> Iterator[Proposal]:
+    """Yield the certificates after each grid, and then once more with the reason for stopping.
 
     The grids cover the domain, or if `near`, a working region around the runs from the initial set.
     """
+    if is_doomed(job.problem, job.settings.horizon):
+        yield Proposal([GridCertificate()], cells=1, stop=budget.DOOMED)
+        return
     refinement, stop = _Refinement(job, near), None
     while stop is None:
         try:
-            # Our own threads share the work, in pieces that do not depend on their number.
-            with threadpool_limits(1, "blas"):
+            with threadpool_limits(1, "blas"):  # as in the checker
                 stop = refinement.advance()
-        except OutOfTime:
-            stop = budget.TIME
-        except MemoryError as error:
+        except (TooLarge, MemoryError) as error:
             stop = budget.MEMORY if isinstance(error, TooLarge) else budget.MACHINE
+        except Rejected as error:
+            stop = Stop(f"no grid can be swept: {error}")
         if stop is budget.MEMORY and job.settings.cells is not None:
             raise _too_many_cells(job)
-        if stop is None:
-            yield refinement.result
-    last = refinement.result
-    yield job.result(
-        last.bounds,
-        cells=last.cells,
-        state=last.state,
-        finished=stop.finished,
-        stopped=stop.reason,
-        advice=stop.advice,
-    )
-
-
-def is_doomed(job: Job) -> bool:
-    """Say whether every run fails in the end, whatever the controller does."""
-    problem = job.problem
-    return job.settings.horizon == FOREVER and not problem.changes and never_succeeds(problem)
+        result, state = refinement.result, dict(refinement.state)
+        yield Proposal(result.certificates, state, refinement.cells, stop)
 
 
 class _Refinement:
-    """The newest bounds come first in `result.bounds`. A resumed run needs nothing but `result`."""
+    """The newest grid comes first in `result`. A resumed run needs nothing but that and `state`."""
 
     def __init__(self, job: Job, near: bool) -> None:
-        self.job, self.result = job, job.result((), state={"work": 0.0})
-        tolerance = job.settings.tolerance
+        last = job.resume if job.resume and job.resume.certificates else Proposal()
+        self.job, self.result, self.cells = job, job.checker.result(last.certificates), last.cells
+        self.state: dict[str, Any] = {"work": 0.0, **last.state}
+        tolerance, region = job.settings.tolerance, self.state.get("region")
         self.tolerance = DEFAULT_TOLERANCE if tolerance is None else tolerance
-        if job.resume is not None and job.resume.bounds:
-            self.result = job.resume
-        region = self.result.state.get("region")
         if near and region is None:
             region = working_box(job.problem, job.settings.horizon)
         self._cover(None if region is None else np.array(region))
-        self.quality = (
-            quality_of(self.result, self.region is not None) if self.result.bounds else None
-        )
+        self.quality = quality_of(self.result, region is not None) if self.result.bounds else None
         self.sweep: Sweep | None = None
-        self.pace = _SLOW_PACE
 
     def _cover(self, region: Array | None) -> None:
         self.region = region
@@ -100,84 +96,114 @@ class _Refinement:
         self.lines = mesh.wall_lines(self.job.problem, self.frame)
 
     def advance(self) -> Stop | None:
-        """Sweep one more grid, or say why not."""
-        if is_doomed(self.job):
-            cell = self.frame.uniform_grid(1)
-            certain = GridBounds.from_values(cell, *np.ones((2, 1, *cell.shape)))
-            self.result = self.job.result([certain.last_alone(FOREVER)], cells=1)
-            return budget.DOOMED
-        left = Budget(self.job, self.result, self.quality)
+        """Have one more grid swept, or say why not."""
+        is_open = self.region is not None and bool(self.quality and self.quality.verdict_open)
+        left = Budget(self.job, self.result, self.state, is_open)
         grid = self._next_grid(left, self.quality) if self.quality else self._first_grid(left)
         if isinstance(grid, Stop):
             return grid
-        started, self.sweep = time.perf_counter(), None  # frees the old model's arrays first
-        model = abstract(self.job, self.frame, grid, self.region is not None)
-        if refusal := left.refusal(model):
+        started, self.sweep = clock.now(), None  # frees the old model's arrays first
+        certificate = self._certificate(grid)
+        sweep = sweep_of(self.job.checker, certificate)
+        if refusal := left.refusal(cost := Cost(sweep)):
             return refusal
-        self.sweep = Sweep(model)
-        bounds = self.sweep.run(left.most_steps(model))
-        work = model.image_work + model.sweep_work(self.sweep.settling)
-        pace = (time.perf_counter() - started) / work
+        steps, settling = settle(sweep, cost, left.most_steps(cost))
+        if not (newest := self.job.checker.result([replace(certificate, steps=steps)])).bounds:
+            raise Rejected(self.job.checker.rejections[-1])
+        work = cost.images + cost.sweep(settling)
+        pace = (clock.now() - started) / work
         # The first grid's time may include compiling.
-        self.pace = pace if self.quality else min(pace, _SLOW_PACE)
-        self._adopt(bounds, self.result.state["work"] + work, self.sweep.settling)
+        self.state["pace"] = pace if self.quality else min(pace, budget.SLOW_PACE)
+        self.state |= {"work": self.state["work"] + work, "settling": settling}
+        self.state |= {} if self.region is None else {"region": self.region.tolist()}
+        self.sweep, self.cells = sweep, grid.size
+        self._adopt(newest)
         return None
 
-    def _adopt(self, bounds: GridBounds, work: float, settling: float) -> None:
-        """Take the new bounds. The older stay beside them if they are better by any measure."""
-        older, state = self.result.bounds, self.result.state | {"work": work}
-        state |= {"settling": settling} if settling else {}
-        state |= {} if self.region is None else {"region": self.region.tolist()}
-        shorter = [b for b in older if b.only is None and bounds.only is not None]
-        self.result = self.job.result([bounds, *shorter], cells=bounds.grid.size, state=state)
-        quality = quality_of(self.result, self.region is not None)
-        if self.quality and not quality.no_worse_than(self.quality):
-            self.result = replace(self.result, bounds=(bounds, *older))
-            quality = quality_of(self.result, self.region is not None)
+    def _certificate(self, grid: Grid) -> GridCertificate:
+        problem, is_fixed = self.job.problem, self.job.settings.cells is not None
+        horizons = _own_horizons(self.job.settings.horizon)
+        is_dear = problem.changes and grid.size * sum(horizons) > _ALL_HORIZONS_UP_TO
+        return GridCertificate(
+            lines=tuple(edges[1:-1] for edges in grid.edges),
+            region=self.region,
+            horizons=() if is_dear and not is_fixed else horizons,
+            negligible=_NEGLIGIBLE * min(problem.threshold, 0.1),
+            cut_off=self._cut_off(),
+            nodes=GridCertificate.nodes if grid.dimension > 1 else _NODES_ON_A_LINE,
+            effort=_EFFORT if is_fixed else math.inf,
+            steps=(0, 0),
+        )
+
+    def _cut_off(self) -> float:
+        """While the verdict is far off, let the tails of small noise take some of the threshold.
+
+        Such noise counts as bounded. Else a wall would seem near where runs all but never reach it.
+        """
+        problem, horizon = self.job.problem, self.job.settings.horizon
+        initial = (
+            self.result.initial_bounds() if self.quality and self.job.seeks_verdict() else None
+        )
+        if initial is None or initial.upper <= _FAR_OFF * problem.threshold or horizon == FOREVER:
+            return 0.0
+        tail = _FOR_THE_TAILS * problem.threshold / (horizon * problem.dimension)
+        return float(np.clip(deviations_leaving(tail), 3.0, BAND))
+
+    def _adopt(self, newest: Result) -> None:
+        """Take the new grid. The older stay beside it if they are better by any measure."""
+        older, near = self.result, self.region is not None
+        pairs = zip(older.certificates, older.bounds, strict=True)
+        shorter = [c for c, b in pairs if b.only is None and newest.bounds[0].only is not None]
+        for kept in (shorter, older.certificates):
+            self.result = self.job.checker.result([*newest.certificates, *kept])
+            quality = quality_of(self.result, near)
+            if not self.quality or quality.no_worse_than(self.quality):
+                break
         self.quality = quality
 
     def _first_grid(self, left: Budget) -> Grid | Stop:
-        settings, n = self.job.settings, self.job.problem.dimension
+        problem, settings, n = self.job.problem, self.job.settings, self.job.problem.dimension
         if settings.cells is not None:
             fits = settings.cells**n <= left.cells
-            return self.frame.uniform_grid(settings.cells) if fits else budget.MEMORY
-        steps = count_steps(self.job, self.frame) + left.settling
-        affordable = left.first_cells(steps, self.pace)
+            return self.frame.grid(settings.cells) if fits else budget.MEMORY
+        steps = max(problem.changes, default=0) if left.settling else settings.horizon
+        if len(self.frame.deviations) > 1:
+            steps = sum(_own_horizons(settings.horizon))
+        affordable = left.first_cells(steps + left.settling)
         grid = mesh.first_grid(self.frame, self.lines, min(_FIRST_CELLS[:n][-1], affordable))
         return grid if grid.size <= left.cells else budget.MEMORY
 
     def _next_grid(self, left: Budget, quality: Quality) -> Grid | Stop:
-        settings = self.job.settings
+        settings, for_verdict = self.job.settings, self.job.seeks_verdict()
         if settings.cells is not None:
             return budget.FIXED
-        if self.region is None and self.job.is_decided():
+        if self.region is None and not for_verdict:
             quality = quality._replace(verdict_open=False)
         if quality.meets(self.tolerance):
             return budget.MET
-        for_verdict = settings.until == "verdict" and self.job.problem.initial is not None
-        if for_verdict and not quality.verdict_open:
-            return budget.DECIDED
-        model, rows = self._last_sweep()
-        grid = model.grid
-        affordable, limit = left.growth(model, self.pace)
+        sweep, rows = self._last_sweep()
+        model, grid = sweep.model, sweep.model.grid
+        affordable, limit = left.growth(Cost(sweep))
         # Bounds that say nothing are not mended by cells that are not even half as wide.
         hopeless = quality.gap > _HOPELESS and limit is not budget.PLANNED_TIME and not model.near
         if affordable < (2.0**grid.dimension if hopeless else _LEAST_GROWTH):
             return limit
-        tolerance = math.inf if for_verdict or self.region is not None else self.tolerance
-        if self.region is not None and self._widened(model, rows, quality):
+        # A grid of the domain also serves the map, which lines for the verdict alone would spoil.
+        is_pressed = quality.verdict_open and self.job.patient
+        tolerance = math.inf if model.near or is_pressed else self.tolerance
+        if model.near and self._widened(model, rows, quality):
             return mesh.first_grid(self.frame, self.lines, grid.size * _LEAST_GROWTH)
         growth = _growth(quality, tolerance, grid.dimension, affordable)
-        # Bounded noise may never reach a wall. Then the gap has no slope for the blame to follow.
+        # Bounded noise may never reach a wall. Then the gap has no slope for the indicators.
         no_failure = model.near and (self.result.initial_bounds() or [0])[0] == 0
         if no_failure and not self.frame.deviations.any():
             states = course_of(self.job.problem, settings.horizon).states
             return mesh.grid_along(self.frame, self.lines, growth * grid.size, states)
-        losses = blame(model, rows, quality, tolerance)
-        # The blame is traced along the bounds, so it is only as good as they are.
-        trust = 1 - (vagueness(model, rows) if model.near else quality.gap) ** 2
+        errors = error_indicators(model, rows, quality, tolerance)
+        # They are traced along the bounds, so they are only as good as those.
+        trust = 1 - (mean_gap(model, rows) if model.near else quality.gap) ** 2
         while growth <= affordable:
-            finer = mesh.next_grid(grid, self.lines, losses, trust, growth)
+            finer = mesh.next_grid(grid, self.lines, errors, trust, growth)
             if finer.size > left.cells:
                 return budget.MEMORY
             if finer.size > _REAL_GROWTH * grid.size:
@@ -185,29 +211,35 @@ class _Refinement:
             growth *= _LEAST_GROWTH  # with few cells an axis, the growth was rounded away
         return limit
 
-    def _last_sweep(self) -> tuple[Abstraction, GridBounds]:
-        """Return the newest grid's model and all its rows, made again if the run was resumed."""
+    def _last_sweep(self) -> tuple[Sweep, GridBounds]:
+        """Return the newest grid's sweep and all its rows, made again if the run was resumed."""
         bounds = self.result.bounds[0]
         assert isinstance(bounds, GridBounds)
-        if self.sweep is not None:
-            return self.sweep.model, self.sweep.rows if bounds.only != FOREVER else bounds
-        model = abstract(self.job, self.frame, bounds.grid, self.region is not None)
-        if bounds.only in (None, FOREVER):
-            return model, bounds
-        self.sweep = Sweep(model)
-        self.sweep.run()
-        return model, self.sweep.rows
+        has_rows = bounds.only in (None, FOREVER)
+        if self.sweep is None:
+            self.sweep = sweep_of(self.job.checker, self._certificate(bounds.grid))
+            if not has_rows:
+                self.sweep.bounds((0, 0))
+        return self.sweep, bounds if has_rows else self.sweep.rows
 
     def _widened(self, model: Abstraction, rows: GridBounds, quality: Quality) -> bool:
         """Widen the working region, if leaving it makes up much of the gap."""
         assert self.region is not None
-        times = self.result.state.get("widenings", 0)
-        if times >= _MOST_WIDENINGS or straying(model, rows) < _MUCH_STRAYING * quality.gap:
+        times = self.state.get("widenings", 0)
+        if times >= _MOST_WIDENINGS or exit_probability(model, rows) < _MUCH_LEAVING * quality.gap:
             return False
         margins = np.outer(np.ptp(self.region, axis=1), [-_WIDENING, _WIDENING])
         self._cover(within_domain(self.job.problem, self.region + margins))
-        self.result = replace(self.result, state=self.result.state | {"widenings": times + 1})
+        self.state["widenings"] = times + 1
         return True
+
+
+def _own_horizons(horizon: int) -> tuple[int, ...]:
+    """Return the horizons that get a sweep of their own, where each needs one."""
+    if horizon <= 2 * _EXACT_HORIZONS or horizon == FOREVER:
+        return () if horizon == FOREVER else tuple(range(1, horizon + 1))
+    later = np.geomspace(_EXACT_HORIZONS, horizon, _EXACT_HORIZONS + 1).round().astype(int)
+    return tuple(sorted({*range(1, _EXACT_HORIZONS), *later.tolist()}))
 
 
 def _growth(quality: Quality, tolerance: float, dimension: int, affordable: float) -> float:

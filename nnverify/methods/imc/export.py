@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from nnverify.checker import Checker, Progress
+from nnverify.checker.imc.chain import Chain
+from nnverify.checker.imc.kernel import edges_of
 from nnverify.formats.atomic import atomic_writer
 from nnverify.formats.drn import ChainState, write_drn
-from nnverify.methods.imc.chain import Chain
-from nnverify.methods.imc.kernel import edges_of
-from nnverify.methods.imc.sizing import check_memory
-from nnverify.methods.job import Job, Progress, Settings
+from nnverify.methods.imc.sizing import certificate_for, refusing_too_large
 from nnverify.model.features import require_plain
 from nnverify.model.grid import Indices
 from nnverify.model.problem import Problem
@@ -52,9 +52,9 @@ def export_chain(
     if not chain_path.name or chain_path.is_dir():
         raise InputError(f"{chain_path}: is a folder; give the name of the file to write")
     export = Export(chain_path, chain_path.with_suffix(".cells.json"), *_query(problem))
-    with Workers(workers) as means:
-        settings = Settings(horizon=0, method="imc", cells=checked_count(cells, "cells", 1))
-        chain = _exportable_chain(Job(problem, settings, means, progress), cells)
+    with Workers(workers) as means, refusing_too_large():
+        checker = Checker(problem, 0, workers=means, progress=progress)  # no step is taken
+        chain = _exportable_chain(checker, checked_count(cells, "cells", 1))
     # Neither file takes its place until both are written.
     with atomic_writer(export.cell_map) as map_file:
         map_file.write(json.dumps(_cell_map(chain, export)).encode())
@@ -66,18 +66,18 @@ def export_chain(
 
 def _query(problem: Problem) -> tuple[str, str]:
     """Return the property, and how to read its value. Storm has no bounded "never"."""
-    if problem.property.terminal == 0:
+    if not problem.property.terminal:
         return f'P=? [F<={problem.horizon} "bad"]', "its maximum is the upper bound"
     return f'P=? [F<={problem.horizon} "goal"]', "1 minus its minimum is the upper bound"
 
 
-def _exportable_chain(job: Job, cells: int) -> Chain:
-    require_plain(job.problem, job.problem.horizon, "an interval Markov chain", curved=True)
-    frame = noise_frame(job.problem, job.problem.horizon)
+def _exportable_chain(checker: Checker, cells: int) -> Chain:
+    problem = checker.problem
+    require_plain(problem, problem.horizon, "an interval Markov chain", curved=True)
+    frame = noise_frame(problem, problem.horizon)
     if len(frame.deviations) > 1:
         raise InputError("noise: changes with the step, but a Markov chain has one set of edges")
-    check_memory(job, cells**job.problem.dimension, 0)
-    chain = Chain(job, frame, cells)
+    chain = Chain(checker, frame, certificate_for(problem, 0, cells))
     edges = sum(int(rows.lengths.prod(axis=1).sum()) for rows in chain.rows(0))
     if edges > MAX_EDGES:
         raise InputError(

@@ -119,7 +119,7 @@ def test_time_windows_against_a_closed_form(monkeypatch):
                    initial=nv.Shape.box([[0.1, 0.2]]))  # fmt: skip
     truth = stats.norm.sf(0.3 / (0.1 * math.sqrt(3)))
     for most in (1e9, 0):  # a sweep for each horizon, or only for the last
-        monkeypatch.setattr("nnverify.methods.coupled.abstraction._ALL_HORIZONS_UP_TO", most)
+        monkeypatch.setattr("nnverify.methods.coupled.refinement._ALL_HORIZONS_UP_TO", most)
         result = nv.verify(problem, "coupled", tolerance=0.002)
         lower, upper = result.initial_bounds()
         assert lower <= truth <= upper < lower + 0.002
@@ -146,9 +146,11 @@ def test_a_working_region_that_runs_leave_is_widened(monkeypatch):
     monkeypatch.setattr(refinement, "working_box", lambda *_: np.array([[-0.2, 0.2]]))
     problem = walk("0.5 * x", noise=nv.Noise(std=0.1), domain=nv.Shape.box([[-math.inf, 1]]),
                    initial=nv.Shape.box([[-0.1, 0.1]]), threshold=0.01)  # fmt: skip
-    first, *_, last = run(Job(problem, Settings(2)), near=True)
+    job = Job(problem, Settings(2))
+    proposals = list(run(job, near=True))
+    first, last = (job.checker.result(proposals[i].certificates) for i in (0, -1))
     assert first.initial_bounds().lower < 1e-12 and first.verdict == "undecided"
-    assert last.verdict == "holds" and last.state["widenings"] > 0
+    assert last.verdict == "holds" and proposals[-1].state["widenings"] > 0
 
 
 def test_the_forward_pass_bounds_a_likely_goal_from_above():

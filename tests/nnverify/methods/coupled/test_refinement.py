@@ -9,9 +9,12 @@ import pytest
 from scipy.special import ndtr
 
 import nnverify as nv
-from nnverify.methods.coupled import budget, run
-from nnverify.methods.job import Job, Settings
+from nnverify import clock
+from nnverify.methods.coupled import budget
+from nnverify.methods.job import TIME, Job, Settings
 from nnverify.model.working import safe_sample
+from nnverify.scheduler import improve
+from tests.support.clock import FakeClock
 from tests.support.closed_loops import free_states, random_closed_loop
 from tests.support.problems import random_walk
 
@@ -73,41 +76,40 @@ def test_the_bounds_do_not_depend_on_the_workers(seed):
 
 def test_a_run_resumed_from_disk_ends_as_an_unbroken_one(tmp_path):
     settings = Settings(WALK.horizon, tolerance=0.01)
-    *steps, unbroken = run(Job(WALK, settings))
+    *steps, unbroken = improve(Job(WALK, settings))
     assert len(steps) > 1
     for index, step in enumerate(steps):
         step.save(tmp_path / str(index))
-        *_, resumed = run(Job(WALK, settings, resume=nv.load_result(tmp_path / str(index))))
+        *_, resumed = improve(Job(WALK, settings), nv.load_result(tmp_path / str(index)))
         assert same_bounds(resumed, unbroken)
 
 
 def test_a_spent_time_limit_leaves_the_last_whole_grid(monkeypatch):
-    first = next(run(Job(WALK, Settings(WALK.horizon))))
-    swept = []
+    first = next(improve(Job(WALK, Settings(WALK.horizon))))
+    swept, fake = [], FakeClock(monkeypatch, tick=1e-6)
 
     def progress(text, done, total):
         if text.startswith("Bounds"):
             swept.append(done)
+            fake.reading += 1e9 * (len(swept) > WALK.horizon)  # after one step on the second grid
 
-    # The clock runs out after one step on the second grid.
-    monkeypatch.setattr(Job, "seconds_left", lambda job: 1e9 * (len(swept) <= WALK.horizon))
-    *_, last = run(Job(WALK, Settings(WALK.horizon, time_limit=1e9), progress=progress))
+    *_, last = improve(Job(WALK, Settings(WALK.horizon, time_limit=1e8), progress=progress))
     assert swept == [1, 2, 3, 1]
-    assert (last.stopped, last.finished) == (budget.TIME.reason, False)
+    assert (last.stopped, last.finished) == (TIME.reason, False)
     assert same_bounds(last, first)
 
 
 def test_the_first_grid_is_planned_to_fit_the_time_limit(monkeypatch):
     sizes = []
     for seconds in (1e9, 0.05):
-        monkeypatch.setattr(Job, "seconds_left", lambda job, left=seconds: left)
-        sizes.append(next(run(Job(WALK, Settings(WALK.horizon, time_limit=seconds)))).cells)
+        monkeypatch.setattr(clock, "seconds_left", lambda left=seconds: left)
+        sizes.append(next(improve(Job(WALK, Settings(WALK.horizon, time_limit=1e9)))).cells)
     assert 0 < sizes[1] < sizes[0] / 4
 
 
 def test_a_stop_ahead_of_the_time_limit_does_not_claim_that_it_was_reached(monkeypatch):
-    monkeypatch.setattr(Job, "seconds_left", lambda job: 1e-9)
-    result = nv.verify(WALK, time_limit=1, workers=1)
+    monkeypatch.setattr(clock, "seconds_left", lambda: 1e-9)
+    result = nv.verify(WALK, time_limit=1e9, workers=1)
     assert result.bounds
     assert (result.stopped, result.finished) == (budget.PLANNED_TIME.reason, False)
 
@@ -120,7 +122,7 @@ def test_a_network_that_outweighs_the_budget_gets_bounds_at_a_bounded_cost(monke
     controller = nv.Network(weights, [np.zeros(m) for m in widths[1:]])
     result = nv.verify(replace(WALK, controller=controller, horizon=1), workers=1)
     assert result.bounds
-    assert result.state["work"] < 30 * 3e7
+    assert result.state["parts"]["domain"]["state"]["work"] < 30 * 3e7
 
 
 def test_no_time_at_all_gives_the_trivial_bounds():
@@ -130,10 +132,10 @@ def test_no_time_at_all_gives_the_trivial_bounds():
 
 def test_an_unreachable_tolerance_stops_at_the_budget_of_work(monkeypatch):
     monkeypatch.setattr(budget, "_WORK", (2e7,))
-    results = list(run(Job(WALK, Settings(WALK.horizon, tolerance=0))))
+    results = list(improve(Job(WALK, Settings(WALK.horizon, tolerance=0))))
     assert results[-1].stopped == budget.WORK.reason
     states = free_states(WALK, 2_000)
-    gaps = [np.mean(r.upper(states) - r.lower(states)) for r in results[:-1]]
+    gaps = [np.mean(r.upper(states) - r.lower(states)) for r in results[:-2]]
     assert len(gaps) > 1
     assert all(later < earlier for earlier, later in itertools.pairwise(gaps))
 

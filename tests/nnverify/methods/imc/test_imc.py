@@ -6,9 +6,9 @@ from scipy.special import ndtr
 
 import nnverify as nv
 from benchmarks.reference import Reference
+from nnverify.checker.imc.kernel import edges_of
+from nnverify.checker.imc.rows import interval_rows
 from nnverify.methods.imc import iteration, sizing
-from nnverify.methods.imc.kernel import edges_of
-from nnverify.methods.imc.rows import interval_rows
 from nnverify.methods.job import Job, Settings
 from nnverify.model.grid import Grid
 from nnverify.scheduler import improve

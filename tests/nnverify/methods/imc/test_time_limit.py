@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 
 import nnverify as nv
+from nnverify.checker.imc import chain, classes
 from nnverify.geometry import partition
 from nnverify.geometry.region import Region
-from nnverify.methods.imc import chain, classes, horizons, sizing
+from nnverify.methods.imc import sizing
 from nnverify.methods.job import Job, Settings
 from nnverify.model import simulation
 from nnverify.model.grid import Grid
@@ -43,7 +44,7 @@ def run(problem, monkeypatch, slow, hours, cells=None, method="imc"):
 def test_the_search_for_a_grid_leaves_time_for_bounds(monkeypatch):
     problem = random_walk(obstacles=scattered_boxes(2), horizon=20)
     slow = [(sizing, "classify"), (classes, "classify"), (chain.Chain, "step")]
-    result, calls = run(problem, monkeypatch, slow, hours=5)
+    result, calls = run(problem, monkeypatch, slow, hours=4.9)
     assert calls == 5
     assert result.upper([[0, 0]], 2) < 1
 
@@ -81,9 +82,8 @@ def test_a_long_horizon_costs_only_the_steps_that_were_taken(monkeypatch):
 
     short = nv.verify(random_walk(horizon=7), "imc", cells=6, workers=1)
     monkeypatch.setattr(GridBounds, "from_values", from_values)
-    monkeypatch.setattr(horizons, "_MOST_PENDING", 3)
     result, _ = run(random_walk(horizon=100_000), monkeypatch, [(chain.Chain, "step")], 8, cells=6)
-    assert sum(laid_out) == 1 + 8  # the trivial bounds, and the horizons 0 to 7
+    assert sum(laid_out) == 8  # the horizons 0 to 7
     for steps in range(8):
         assert np.array_equal(result.interval([[1, 2]], steps), short.interval([[1, 2]], steps))
     for steps in (8, 100_000):

@@ -79,7 +79,7 @@ class Reach:
         kept[self._cells[patches[escapes | ((others > 0) & self._lands[patches])]]] = False
         return kept
 
-    def trap(self, zeros: Mask, free: Mask, failure_is_zero: bool) -> Mask:
+    def invariant(self, zeros: Mask, free: Mask, failure_is_zero: bool) -> Mask:
         """Return the largest set of `free` cells that a run leaves only into `zeros`."""
         for _ in in_time(range(len(free) + 1)):
             kept = self.kept_in(zeros | free, failure_is_zero, among=free)

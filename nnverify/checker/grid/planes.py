@@ -1,4 +1,4 @@
-"""Fits each cell a plane that bounds an envelope over the cell's image. See `targets` for Q."""
+"""Gives each cell a plane that bounds an envelope over the cell's image. See `targets` for Q."""
 
 import math
 from typing import NamedTuple
@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nnverify.methods.coupled.envelopes import Field
-from nnverify.methods.coupled.lattice import FLOOR
-from nnverify.methods.coupled.mixture import begin_mixture, log_mean_exp, mix_in, mixed_plane
+from nnverify.checker.grid.envelopes import Field
+from nnverify.checker.grid.lattice import FLOOR
+from nnverify.checker.grid.mixture import begin_mixture, log_mean_exp, mix_in, mixed_plane
 from nnverify.model.grid import Indices, Mask
 from smc_engine.arrays import Array
 from smc_engine.kernels import inlined, kernel
@@ -57,7 +57,7 @@ def workspace(dimension: int, rows: int) -> Workspace:
 
 
 @kernel
-def fit_planes(
+def write_planes(
     envelopes: Field,
     patches: Patches,
     outside: float,

@@ -9,7 +9,7 @@ from scipy.special import ndtr
 from scipy.stats import binom, norm
 
 import nnverify as nv
-from nnverify.methods.coupled import envelopes, lattice, step, sweep
+from nnverify.checker.grid import backup, envelopes, lattice, sweep
 from tests.support.closed_loops import (
     assert_agrees_with_simulation,
     free_states,
@@ -236,7 +236,7 @@ def without_cut_cells(ones, zeros, roles=sweep._roles):
     [
         (holds_between_nodes, envelopes, "interpolation_term", lambda axes: 0.0),
         (holds_in_a_valley, envelopes, "lower_envelope", without_sag),
-        (holds_beyond_the_band, step, "FLOOR", 1e-300),
+        (holds_beyond_the_band, backup, "FLOOR", 1e-300),
         (holds_beyond_the_reach_of_tiny_noise, lattice.Lattice, "tail", 0.0),
         (holds_with_cut_cells, sweep, "_roles", without_cut_cells),
     ],

@@ -9,17 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nnverify.methods.grid.images import cell_images
-from nnverify.methods.job import Job
+from nnverify.checker import Checker
+from nnverify.checker.grid.images import cell_images
 from nnverify.model.grid import Grid, Mask
+from nnverify.model.problem import Problem
 from nnverify.model.sensors import Lidar
 from nnverify.step.frame import Frame
 from smc_engine.arrays import Array
 
 _RIM = 4e-11  # as a share of the map's largest coordinate: more than faces are widened by
-_RIM_MASS_SHARE = 1e-4  # of the threshold, at most, over all steps
-_MOST_PARTS = 2**16
-_MOST_PARTS_AN_AXIS = 4
 
 
 class Rims(NamedTuple):
@@ -27,9 +25,9 @@ class Rims(NamedTuple):
     mass: float  # no step puts more than this on all the rims together
 
 
-def rims_for(job: Job, frame: Frame, grid: Grid) -> Rims:
-    """Return rims on the LiDAR's axes, if their mass is too small to matter, or else none."""
-    widths, sensor = np.zeros(grid.dimension), job.problem.sensor
+def rims_for(problem: Problem, frame: Frame, grid: Grid, most: float) -> Rims:
+    """Return rims on the LiDAR's axes, if their mass is at `most` so much, or else none."""
+    widths, sensor = np.zeros(grid.dimension), problem.sensor
     if not isinstance(sensor, Lidar) or frame.noiseless[axes := list(sensor.axes)].any():
         return Rims(widths, 0.0)
     width = _RIM * np.abs(grid.extent[axes]).max()
@@ -37,7 +35,7 @@ def rims_for(job: Job, frame: Frame, grid: Grid) -> Rims:
     # the rims' widths times that is ample for the rounding of their edges.
     spacings = np.array([np.diff(grid.edges[axis]).min() for axis in axes])
     mass = float(4 * width * (0.4 / frame.deviations[:, axes].min(axis=0) + 1 / spacings).sum())
-    if mass * job.settings.horizon > _RIM_MASS_SHARE * job.problem.threshold:
+    if not mass <= min(most, 1.0):  # a mass of 1 or less leaves room between the rims
         return Rims(widths, 0.0)
     widths[axes] = width
     return Rims(widths, mass)
@@ -53,15 +51,16 @@ def subdivided(grid: Grid, rims: Rims, parts: int) -> Grid:
     return Grid(grid.transform, grid.slack, tuple(edges))
 
 
-def image_boxes(job: Job, grid: Grid, rims: Rims, live: Mask) -> tuple[Array, Array]:
+def image_boxes(
+    checker: Checker, grid: Grid, rims: Rims, parts: int, live: Mask
+) -> tuple[Array, Array]:
     """Return the boxes (L, n, 2) of the `live` cells: without their rims, and whole."""
     n = grid.dimension
-    parts = int(np.clip((_MOST_PARTS / grid.size) ** (1 / n), 1, _MOST_PARTS_AN_AXIS))
     fine, wanted = subdivided(grid, rims, parts), live
     counts = [many // few for many, few in zip(fine.shape, grid.shape, strict=True)]
     for axis, count in enumerate(counts):
         wanted = wanted.repeat(count, axis)
-    boxes = cell_images(job, fine, wanted).cell_boxes(fine.size)
+    boxes = cell_images(checker, fine, wanted).cell_boxes(fine.size)
     boxes[np.isinf(boxes)] *= -1  # a part on no face has no free state: its image is empty
     inner = whole = boxes.reshape(*fine.shape, -1)
     for axis, count in enumerate(counts):

@@ -1,7 +1,6 @@
-"""One step of the backward recursion: targets, averages, envelopes and planes."""
+"""One Bellman backup: targets, averages, envelopes and planes."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
 from typing import NamedTuple, TypeVar
@@ -9,22 +8,22 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from nnverify.methods.coupled import envelopes
-from nnverify.methods.coupled.abstraction import Abstraction
-from nnverify.methods.coupled.averaging import Scratch, average_slab
-from nnverify.methods.coupled.corners import fill_corners
-from nnverify.methods.coupled.fitting import Patches, fit_planes, workspace
-from nnverify.methods.coupled.lattice import FLOOR, Block, Lattice
-from nnverify.methods.coupled.targets import fill_targets
-from nnverify.methods.job import Job
+from nnverify import clock
+from nnverify.checker.grid import envelopes
+from nnverify.checker.grid.abstraction import Abstraction
+from nnverify.checker.grid.averaging import Scratch, average_slab
+from nnverify.checker.grid.corners import fill_corners
+from nnverify.checker.grid.lattice import FLOOR, Block, Lattice
+from nnverify.checker.grid.planes import Patches, workspace, write_planes
+from nnverify.checker.grid.targets import fill_targets
 from nnverify.model.grid import Indices, Mask
-from smc_engine.arrays import Array
+from nnverify.parallel import Workers
 
 Value = TypeVar("Value")
 
 _TASK_CELLS = 2**14
-_TASK_NODES = 2**20  # that one task of fitting visits, roughly
-_CELL_AS_NODES = 100  # the cost of fitting a cell, beside its nodes
+_TASK_NODES = 2**20  # that one task of planes visits, roughly
+_CELL_AS_NODES = 100  # the cost of a cell's plane, beside its nodes
 
 
 class Side(NamedTuple):
@@ -36,15 +35,39 @@ class Side(NamedTuple):
     outside: float  # Q outside the domain. Beyond an open side of the grid it is taken as 1
 
 
-@dataclass(eq=False)
-class Step:
+class Backup:
     """One step back under one noise. Work is split in the same way for any number of workers."""
 
-    job: Job
-    std: Array
-    patches: Patches
-    chunks: list[tuple[int, int]]  # of cells, by the cost of fitting them
-    maker: "Averages | Corners"
+    def __init__(self, model: Abstraction, step: int) -> None:
+        grid, images, (lattice, covers) = model.grid, model.images, model.lattice(step)
+        self.workers, self.std = model.checker.workers, model.frame.std(step)
+        nodes = np.zeros((grid.dimension, max(lattice.shape)))
+        for row, axis in zip(nodes, lattice.axes, strict=True):
+            row[: len(axis.nodes)] = axis.nodes
+        starts = np.searchsorted(images.cells, np.arange(grid.size + 1))
+        self.patches = Patches(
+            starts,
+            images.centres,
+            images.slopes,
+            images.errors,
+            images.masses,
+            images.gains,
+            images.moments,
+            *covers,
+            nodes,
+            np.cumprod([1, *lattice.shape[:0:-1]])[::-1].copy(),
+            np.array([0.0 if axis.smoothed else axis.std**2 for axis in lattice.axes]),
+            float(lattice.tail),
+            model.draws.beyond,
+        )
+        costs = np.append(0.0, np.cumsum(covers.sizes + _CELL_AS_NODES))[starts]
+        cuts = np.unique([*np.searchsorted(costs, np.arange(0, costs[-1], _TASK_NODES)), grid.size])
+        self.chunks = list(pairwise(cuts.tolist()))  # of cells, by the cost of their planes
+        self.maker = (
+            Averages(self.workers, grid.shape, lattice)
+            if self.std.any()
+            else Corners(self.workers, grid.shape, self.patches.strides)
+        )
 
     def apply(self, side: Side, source: int, target: int, active: Mask | None = None) -> None:
         """Bound Q one step before the planes of row `source`, into those of `target`.
@@ -55,22 +78,22 @@ class Step:
         fields = self.maker.make(side, source, active)
         active = np.ones(len(side.roles), dtype=bool) if active is None else active
         chunks = [chunk for chunk in self.chunks if active[slice(*chunk)].any()]
-        on_threads(self.job, self._fit, [(fields, side, target, active, *c) for c in chunks])
+        on_threads(self.workers, self._planes, [(fields, side, target, active, *c) for c in chunks])
 
-    def _fit(
+    def _planes(
         self, fields: envelopes.Field, side: Side, target: int, active: Mask, first: int, stop: int
     ) -> None:
         patches, planes, flipped = self.patches, side.planes[target], side.flipped[target]
         largest = patches.sizes[patches.starts[first] : patches.starts[stop]].max(initial=2)
         work = workspace(len(self.std), int(largest) // 2)
-        fit_planes(fields, patches, side.outside, active, first, stop, planes, flipped, work)
+        write_planes(fields, patches, side.outside, active, first, stop, planes, flipped, work)
 
 
 class Corners:
     """Makes the envelopes of a step with no additive noise, and remakes only what has changed."""
 
-    def __init__(self, job: Job, shape: tuple[int, ...], strides: Indices) -> None:
-        self._job, self._shape, self._strides = job, np.array(shape), strides
+    def __init__(self, workers: Workers, shape: tuple[int, ...], strides: Indices) -> None:
+        self._workers, self._shape, self._strides = workers, np.array(shape), strides
         self._kept: dict[float, tuple[envelopes.Field, Mask | None]] = {}
 
     def make(self, side: Side, source: int, active: Mask | None) -> envelopes.Field:
@@ -84,21 +107,21 @@ class Corners:
         given = side.planes[source], side.flipped[source], side.roles, FLOOR
         runs = (cells[first : first + _TASK_CELLS] for first in range(0, len(cells), _TASK_CELLS))
         tasks = [(*given, run, self._shape, self._strides, fields) for run in runs]
-        on_threads(self._job, fill_corners, tasks)
+        on_threads(self._workers, fill_corners, tasks)
         return fields
 
 
 class Averages:
     """Makes the envelopes of the averages under Gaussian noise."""
 
-    def __init__(self, job: Job, shape: tuple[int, ...], lattice: Lattice) -> None:
-        self.job, self.lattice, self.blocks = job, lattice, blocks_of(job, lattice)
+    def __init__(self, workers: Workers, shape: tuple[int, ...], lattice: Lattice) -> None:
+        self.workers, self.lattice, self.blocks = workers, lattice, blocks_of(workers, lattice)
         self.targets = np.empty((2, 1 + len(shape), *shape))  # above Q, and below 1 - Q
         self.fields = np.empty((3, lattice.size), np.float32)  # the envelopes; logs for the second
         self.scratch = Scratch()
 
     def make(self, side: Side, source: int, _: Mask | None) -> envelopes.Field:
-        each, slabs = partial(on_threads, self.job), self.blocks[0]
+        each, slabs = partial(on_threads, self.workers), self.blocks[0]
         spans = pairwise([*range(0, len(side.roles), _TASK_CELLS), len(side.roles)])
         least = min(each(self._fill, [(side, source, *span) for span in spans]))
         each(self._average, [(side.outside, least, slab) for slab in slabs])
@@ -137,51 +160,21 @@ class Averages:
         )
 
 
-def prepare_step(model: Abstraction, std: Array) -> Step:
-    job, grid, images = model.job, model.grid, model.images
-    lattice, covers = model.lattice(std)
-    nodes = np.zeros((grid.dimension, max(lattice.shape)))
-    for row, axis in zip(nodes, lattice.axes, strict=True):
-        row[: len(axis.nodes)] = axis.nodes
-    starts = np.searchsorted(images.cells, np.arange(grid.size + 1))
-    patches = Patches(
-        starts,
-        images.centres,
-        images.slopes,
-        images.errors,
-        images.masses,
-        images.gains,
-        images.moments,
-        *covers,
-        nodes,
-        np.cumprod([1, *lattice.shape[:0:-1]])[::-1].copy(),
-        np.array([0.0 if axis.smoothed else axis.std**2 for axis in lattice.axes]),
-        float(lattice.tail),
-        model.draws.beyond,
-    )
-    costs = np.append(0.0, np.cumsum(covers.sizes + _CELL_AS_NODES))[starts]
-    cuts = np.unique([*np.searchsorted(costs, np.arange(0, costs[-1], _TASK_NODES)), grid.size])
-    maker = (
-        Averages(job, grid.shape, lattice)
-        if std.any()
-        else Corners(job, grid.shape, patches.strides)
-    )
-    return Step(job, std, patches, list(pairwise(cuts.tolist())), maker)
-
-
-def blocks_of(job: Job, lattice: Lattice) -> list[list[Block]]:
+def blocks_of(workers: Workers, lattice: Lattice) -> list[list[Block]]:
     """Compute the Gaussian masses of every axis."""
     return [
-        on_threads(job, a.block, bands)
+        on_threads(workers, a.block, bands)
         for a, bands in zip(lattice.axes, lattice.bands, strict=True)
     ]
 
 
-def on_threads(job: Job, function: Callable[..., Value], tasks: Sequence[tuple]) -> list[Value]:
-    """Return function(*task) for each of `tasks`, on the job's threads, or raise OutOfTime."""
+def on_threads(
+    workers: Workers, function: Callable[..., Value], tasks: Sequence[tuple]
+) -> list[Value]:
+    """Return function(*task) for each of `tasks`, on threads, or raise OutOfTime."""
 
     def call(arguments: tuple) -> Value:
-        job.check_time()
+        clock.check()
         return function(*arguments)
 
-    return job.workers.threads(call, tasks)
+    return workers.threads(call, tasks)

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from nnverify.methods.coupled.lattice import Axis
+from nnverify.checker.grid.lattice import Axis
 from smc_engine.arrays import Array
 from smc_engine.kernels import inner, kernel
 

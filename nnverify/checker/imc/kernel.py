@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nnverify.methods.imc.rows import Rows
+from nnverify.checker.imc.rows import Rows
 from nnverify.model.grid import Indices
 from nnverify.numerics.expectation import greatest_expectation
 from smc_engine.arrays import Array

@@ -5,8 +5,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from nnverify.methods.coupled.envelopes import Field
-from nnverify.methods.coupled.targets import AS_ZERO, BY_PLANE, affine_bounds
+from nnverify.checker.grid.envelopes import Field
+from nnverify.checker.grid.targets import AS_ZERO, BY_PLANE, affine_bounds
 from nnverify.model.grid import Indices, Mask
 from nnverify.model.grid_bounds import LOG_ZERO
 from smc_engine.kernels import kernel

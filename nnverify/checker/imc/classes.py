@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from nnverify.checker.grid.cells import CellClasses, classify
 from nnverify.clock import in_time
 from nnverify.geometry.exact import find_point
 from nnverify.geometry.polytope import Polytope, exact_rows
-from nnverify.methods.grid.cells import CellClasses, classify
 from nnverify.model.grid import Grid
 from nnverify.model.problem import Problem
 from nnverify.step.frame import Frame

@@ -1,4 +1,4 @@
-"""Traces the gap that matters forward, to the intervals of each axis that cause it.
+"""Goal-oriented error indicators: how much each interval of an axis adds to the gap that matters.
 
 Nothing here bears on soundness: it only chooses the next grid.
 """
@@ -7,13 +7,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from nnverify.methods.coupled.abstraction import Abstraction
-from nnverify.methods.coupled.averaging import spread
-from nnverify.methods.coupled.lattice import lay_lattice
+from nnverify.checker.grid.abstraction import Abstraction
+from nnverify.checker.grid.averaging import spread
+from nnverify.checker.grid.backup import Side, blocks_of, on_threads
+from nnverify.checker.grid.lattice import BAND, lay_lattice
+from nnverify.checker.grid.sweep import sides_of
+from nnverify.checker.grid.targets import fill_targets
 from nnverify.methods.coupled.quality import Quality
-from nnverify.methods.coupled.step import Side, blocks_of, on_threads
-from nnverify.methods.coupled.sweep import sides_of
-from nnverify.methods.coupled.targets import fill_targets
 from nnverify.model.grid import along
 from nnverify.model.grid_bounds import GridBounds
 from nnverify.model.problem import FOREVER
@@ -24,40 +24,40 @@ _TINY = 1e-300
 _FOR_EVER = 60  # steps for which runs are followed under an unbounded horizon
 
 
-def blame(
+def error_indicators(
     model: Abstraction, bounds: GridBounds, quality: Quality, tolerance: float
 ) -> list[Array]:
-    """Return, for each axis, how much of the gap each of its intervals is to blame for.
+    """Return, for each axis, how much of the gap each of its intervals causes.
 
     With an infinite `tolerance`, only the initial set matters.
     """
     lower, upper = _ranges(model, bounds)
     aims = []
     if max(quality.gap, quality.undecided) > tolerance:
-        aims.append(_stakes_of_tolerance(model, lower, upper))
+        aims.append(_weights_of_tolerance(model, lower, upper))
     if quality.verdict_open or not aims:
-        aims.append(_stakes_of_verdict(model, lower, upper))
+        aims.append(_weights_of_verdict(model, lower, upper))
     sides, last = sides_of(bounds, model.classes), len(bounds.upper.complement) - 1
     total = np.zeros(sum(model.grid.shape))
-    for stakes in aims:
+    for weights in aims:
         losses = np.zeros_like(total)
-        for time, visits, _ in _visits(model, _normalised(stakes)):
+        for time, visits, _ in _visits(model, _normalised(weights)):
             tasks = [(model, side, max(last - time, 0), visits) for side in sides]
-            losses += sum(on_threads(model.job, _losses, tasks))
+            losses += sum(on_threads(model.checker.workers, _losses, tasks))
         total += _normalised(losses)
     return np.split(total, np.cumsum(model.grid.shape[:-1]))
 
 
-def vagueness(model: Abstraction, bounds: GridBounds) -> float:
+def mean_gap(model: Abstraction, bounds: GridBounds) -> float:
     """Return the mean gap of the cells that have an image."""
     lower, upper = _ranges(model, bounds)
     return float((upper - lower)[model.imaged].sum() / max(model.imaged.sum(), 1))
 
 
-def straying(model: Abstraction, bounds: GridBounds) -> float:
+def exit_probability(model: Abstraction, bounds: GridBounds) -> float:
     """Estimate how many runs from the worst initial cells leave the grid by an open side."""
-    stakes = _normalised(_stakes_of_verdict(model, *_ranges(model, bounds)))
-    return sum(strayed for _, _, strayed in _visits(model, stakes))
+    weights = _normalised(_weights_of_verdict(model, *_ranges(model, bounds)))
+    return sum(strayed for _, _, strayed in _visits(model, weights))
 
 
 def _ranges(model: Abstraction, bounds: GridBounds) -> tuple[Array, Array]:
@@ -71,9 +71,9 @@ def _ranges(model: Abstraction, bounds: GridBounds) -> tuple[Array, Array]:
     return lower, upper
 
 
-def _stakes_of_tolerance(model: Abstraction, lower: Array, upper: Array) -> Array:
+def _weights_of_tolerance(model: Abstraction, lower: Array, upper: Array) -> Array:
     """Return what a gap in each cell adds to the mean gap and to the undecided share."""
-    grid, threshold = model.grid, model.job.problem.threshold
+    grid, threshold = model.grid, model.checker.problem.threshold
     volumes = model.classes.live.astype(float)
     for d, edges in enumerate(grid.edges):
         volumes *= along(np.diff(edges) / np.ptp(edges), d, grid.dimension)
@@ -83,9 +83,9 @@ def _stakes_of_tolerance(model: Abstraction, lower: Array, upper: Array) -> Arra
     return _normalised(volumes.ravel()) + straddling
 
 
-def _stakes_of_verdict(model: Abstraction, lower: Array, upper: Array) -> Array:
+def _weights_of_verdict(model: Abstraction, lower: Array, upper: Array) -> Array:
     """Weigh the initial cells that keep the verdict open, the worst most."""
-    grid, problem = model.grid, model.job.problem
+    grid, problem = model.grid, model.checker.problem
     initial = np.zeros(grid.size, dtype=bool)
     initial[model.initial_cells] = True
     initial &= model.classes.live.ravel()
@@ -103,11 +103,13 @@ def _visits(model: Abstraction, weights: Array) -> Iterator[tuple[int, Array, fl
     Yields times, the visits that each stands for, and the runs that have newly strayed.
     """
     grid, images, sides = model.grid, model.images, model.frame.open_sides
-    horizon = model.job.settings.horizon
-    horizon = horizon if horizon != FOREVER else _FOR_EVER + len(model.schedule())
+    horizon = model.checker.horizon
+    horizon = (
+        horizon if horizon != FOREVER else _FOR_EVER + max(model.checker.problem.changes, default=0)
+    )
     std = np.sqrt(np.mean(model.frame.deviations**2, axis=0))
-    lattice = lay_lattice(grid, std, model.hull, max(grid.size, 2**12), 1.0, sides)
-    blocks = blocks_of(model.job, lattice)
+    lattice = lay_lattice(grid, std, model.hull, max(grid.size, 2**12), (0.0, BAND), sides)
+    blocks = blocks_of(model.checker.workers, lattice)
     groups = np.cumsum(images.masses >= 0) - 1
     shares = (images.masses[images.masses >= 0] / np.bincount(groups))[groups]
     shares *= images.undefined == 0

@@ -5,8 +5,8 @@ import pytest
 from scipy.interpolate import RegularGridInterpolator
 from scipy.special import logsumexp
 
-from nnverify.methods.coupled import envelopes
-from nnverify.methods.coupled.lattice import Axis
+from nnverify.checker.grid import envelopes
+from nnverify.checker.grid.lattice import Axis
 
 
 @pytest.mark.parametrize("n", [1, 2, 3])

@@ -6,7 +6,7 @@ from math import prod
 
 import numpy as np
 
-from nnverify.methods.coupled.lattice import Block
+from nnverify.checker.grid.lattice import Block
 from smc_engine.arrays import Array
 from smc_engine.kernels import kernel
 

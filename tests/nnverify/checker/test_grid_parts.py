@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import nnverify as nv
-from nnverify.methods.grid.cells import classify
-from nnverify.methods.grid.images import cell_images
-from nnverify.methods.job import Job, Settings
+from nnverify.checker import Checker
+from nnverify.checker.grid.cells import classify
+from nnverify.checker.grid.images import cell_images
 from nnverify.step.frame import noise_frame
 from tests.support.closed_loops import free_states, random_closed_loop
 from tests.support.problems import random_walk
@@ -18,7 +18,7 @@ def test_frames_classes_and_images_hold_at_sampled_states(seed):
         transformed = frame.transform @ problem.covariance(step) @ frame.transform.T
         assert transformed == pytest.approx(np.diag(frame.std(step) ** 2), abs=1e-9)
 
-    grid = frame.uniform_grid([40, 24, 10, 6][seed % 4])
+    grid = frame.grid([40, 24, 10, 6][seed % 4])
     classes = classify(problem, grid, frame.noiseless)
     points = np.random.default_rng(seed).uniform(*grid.extent.T, (5_000, grid.dimension))
     states, cells = points @ grid.inverse.T, grid.locate(points)
@@ -28,7 +28,7 @@ def test_frames_classes_and_images_hold_at_sampled_states(seed):
     ):
         assert np.all((within.ravel()[cells] <= holds) & (holds <= meets.ravel()[cells]))
 
-    images = cell_images(Job(problem, Settings(1)), grid, classes.live)
+    images = cell_images(Checker(problem, 1), grid, classes.live)
     states = free_states(problem, 3_000)
     points, means = states @ grid.transform.T, problem.mean(states) @ grid.transform.T
     cells = grid.locate(points)
@@ -44,7 +44,7 @@ def test_frames_classes_and_images_hold_at_sampled_states(seed):
 def test_a_shared_edge_is_an_overlap_only_without_noise_across_it():
     problem = random_walk(noise=nv.Noise(std=[1, 0]), obstacles=[nv.Shape.box([[0, 1], [0, 1]])])
     frame = noise_frame(problem, 1)
-    meets = classify(problem, frame.uniform_grid(8), frame.noiseless).meets_unsafe
+    meets = classify(problem, frame.grid(8), frame.noiseless).meets_unsafe
     assert np.flatnonzero(meets[4]).tolist() == [3, 4, 5]
     assert np.flatnonzero(meets[:, 4]).tolist() == [4]
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy.special import ndtr
 
 from nnverify.model.grid import Grid, Indices, Mask
-from nnverify.numerics.gaussian import deviations_leaving, interval_moments, mass_outside
+from nnverify.numerics.gaussian import interval_moments, mass_outside
 from smc_engine.arrays import Array
 
 FLOOR = 1e-40  # added to every function before it is averaged, so that no average is less
@@ -18,6 +18,7 @@ BAND = 15.0  # standard deviations; the mass beyond is under 1e-10 of FLOOR
 
 _OVERHANG = 4.0  # standard deviations by which the lattice may reach beyond the grid
 _FINEST, _COARSEST = 1 / 128, 2.5  # spacings of nodes, in standard deviations
+_EXACT = 1e-12  # of a coordinate: a finer spacing would be lost in its rounding
 _BLOCK = 64  # nodes to one matrix product
 _SLAB = 2**17  # nodes to one task, roughly
 
@@ -175,16 +176,18 @@ class Lattice:
 
 
 def lay_lattice(
-    grid: Grid, std: Array, hull: Array, nodes: float, tail: float, open_sides: Mask
+    grid: Grid, std: Array, hull: Array, nodes: float, reach: tuple[float, float], sides: Mask
 ) -> Lattice:
     """Lay about so many `nodes` over the means in `hull` (n, 2), at one spacing in `std` units.
 
-    Axes whose noise is too small for that are not smoothed. Each may lose `tail` of its mass.
+    Axes whose noise is too small for that are not smoothed. It is cut off after a number of
+    standard deviations in the range `reach`. `sides` (n, 2) are the open ones.
     """
     widened = grid.extent + np.outer(std, [-_OVERHANG, _OVERHANG])
     spans = np.clip(hull, widened[:, :1], widened[:, 1:])
     # Nodes must be whole multiples of their spacing, exactly.
-    smoothed = std > 1e-9 * np.abs(widened).max(axis=1)
+    finest = _EXACT * np.abs(widened).max(axis=1)
+    smoothed = std > finest
     lengths = np.ptp(spans, axis=1) / np.where(smoothed, std, 1.0)
     spacings = np.geomspace(_FINEST, _COARSEST, 160)
     while True:
@@ -196,28 +199,27 @@ def lay_lattice(
         smoothed[savings.argmax()] = False
     spacing = fitting[0] if fitting.size else _COARSEST
     axes = (
-        _smoothed_axis(edges, deviation, span, spacing)
-        if smooth
-        else _sliced_axis(edges, deviation, tail)
-        for edges, deviation, span, smooth in zip(grid.edges, std, spans, smoothed, strict=True)
+        _smoothed_axis(edges, std[d], spans[d], max(spacing * std[d], finest[d]))
+        if smoothed[d]
+        else _sliced_axis(edges, std[d], reach)
+        for d, edges in enumerate(grid.edges)
     )
-    sides = open_sides.tolist()
-    return Lattice(tuple(replace(a, open_sides=tuple(s)) for a, s in zip(axes, sides, strict=True)))
+    ends = sides.tolist()
+    return Lattice(tuple(replace(a, open_sides=tuple(s)) for a, s in zip(axes, ends, strict=True)))
 
 
 def _smoothed_axis(edges: Array, std: float, span: Array, spacing: float) -> Axis:
-    mantissa, exponent = frexp(spacing * std)
+    mantissa, exponent = frexp(spacing)
     step = ldexp(round(mantissa * 256), exponent - 8)
     # The usable nodes reach strictly beyond `span`, by more than the rounding of the quotients.
     first, last = np.floor(span[0] / step - 1e-3), np.ceil(span[1] / step + 1e-3)
     return Axis(edges, std, np.arange(first - 1, last + 2) * step, smoothed=True)
 
 
-def _sliced_axis(edges: Array, std: float, tail: float) -> Axis:
+def _sliced_axis(edges: Array, std: float, reach: tuple[float, float]) -> Axis:
     nodes = np.repeat(edges, 2)[1:-1]
     if std == 0:
         return Axis(edges, std, nodes, smoothed=False)
     # Reaching over a small part of a cell costs little, and leaves a smaller tail.
-    needed = deviations_leaving(max(tail, FLOOR))
-    deviations = float(np.clip(np.median(np.diff(edges)) / (8 * std), needed, BAND))
+    deviations = float(np.clip(np.median(np.diff(edges)) / (8 * std), *reach))
     return Axis(edges, std, nodes, False, deviations * std, 2.01 * ndtr(-deviations))
