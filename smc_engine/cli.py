@@ -30,7 +30,7 @@ def smc() -> None:
 
 @app.command()
 def solve(
-    file: Annotated[Path, typer.Argument(help="An SMT-LIB script in the logic QF_LRA.")],
+    file: Annotated[Path, typer.Argument(help="An SMT-LIB script in the logic QF_LRA or QF_RDL.")],
     time_limit: Annotated[
         float | None,
         typer.Option(metavar="S", help="Seconds for the whole script; then answer unknown."),

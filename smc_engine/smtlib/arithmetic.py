@@ -47,6 +47,20 @@ def combine(parts: Iterable[tuple[mpq, Linear]]) -> Linear:
     return Linear(tuple(sorted(item for item in coefficients.items() if item[1])), total)
 
 
+class NotAffine(Exception):
+    """A parameter has reached a comparison or an `ite`."""
+
+
+def parameter(index: int) -> Linear:
+    """Stands for an argument of a function. Its variable is negative, so first in any form."""
+    return Linear(((-1 - index, ONE),), mpq(0))
+
+
+def _refuse_parameters(*forms: Form) -> None:
+    if any(form and form[0][0] < 0 for form in forms):
+        raise NotAffine
+
+
 class Arithmetic(Circuit):
     """A circuit whose leaves may be bounds on linear forms."""
 
@@ -67,6 +81,7 @@ class Arithmetic(Circuit):
             form = combine([(ONE, left), (-ONE, right)]).form
         if not form:
             return TRUE if offset < 0 or (offset == 0 and not strict) else FALSE
+        _refuse_parameters(form)
         lead = form[0][1]
         if lead != 1:
             form = tuple([(variable, coefficient / lead) for variable, coefficient in form])
@@ -88,6 +103,7 @@ class Arithmetic(Circuit):
         """A real `ite`: a new variable, equal to one branch or the other."""
         if abs(condition) == TRUE or then == otherwise:
             return then if condition == TRUE else otherwise
+        _refuse_parameters(then.form, otherwise.form)
         key = (condition, then, otherwise)
         if key not in self._choices:
             variable = self.fresh()

@@ -111,6 +111,16 @@ def apply(circuit: Arithmetic, call: Group, head: str, args: list[Value]) -> Val
         raise call.error(str(refusal)) from None
 
 
+def substituted(call: Group, template: Linear, args: list[Any]) -> Linear:
+    """`template` with `args` in the places of its parameters: see `arithmetic.parameter`."""
+    own = Linear(tuple(item for item in template.form if item[0] > 0), template.constant)
+    try:
+        parts = [_times(constant(factor), args[-1 - v]) for v, factor in template.form if v < 0]
+    except _Refused as refusal:
+        raise call.error(str(refusal)) from None
+    return combine((ONE, part) for part in (own, *parts))
+
+
 def check_arguments(call: Group, args: list[Value], sorts: list[str]) -> None:
     if len(args) != len(sorts):
         raise call.error(f"{call.head} needs {len(sorts)} argument(s), not {len(args)}")

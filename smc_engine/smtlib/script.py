@@ -17,6 +17,9 @@ from smc_engine.smtlib.terms import Terms, items, names_of, sort, symbol
 
 MAX_NESTING = 50_000  # Generated files chain thousands of `let`s.
 MAX_LEVELS = 100_000
+# Seconds past the limit for reading the text, and for checking and printing a model that was found.
+_GRACE = 1.0
+_LOGICS = ("QF_LRA", "QF_RDL")  # The second, difference logic, is a fragment of the first.
 
 _CONSTANT_INFO = {":name": '"smc"', ":error-behavior": "immediate-exit"}
 
@@ -26,8 +29,13 @@ def run_script(text: str, name: str, time_limit: float | None = None) -> Iterato
 
     Faults of syntax raise an InputError before any response, other faults when they are reached.
     """
-    script = _Script(deadline_after(time_limit))
-    commands = parse(text, name, MAX_NESTING)
+    deadline = deadline_after(time_limit)
+    script = _Script(deadline)
+    try:
+        commands = parse(text, name, MAX_NESTING, deadline + _GRACE)
+    except OutOfTime:
+        yield str(Status.UNKNOWN)
+        return
     if not commands:
         raise InputError(f"{name}: line 1, column 1: the file has no commands")
     for command in commands:
@@ -103,8 +111,8 @@ class _Script:
         self._status = None
 
     def _set_logic(self, logic: Node) -> None:
-        if symbol(logic) != "QF_LRA":
-            raise logic.error(f"the logic {logic} is not supported; only QF_LRA is")
+        if symbol(logic) not in _LOGICS:
+            raise logic.error(f"the logic {logic} is not supported; {' and '.join(_LOGICS)} are")
 
     def _set_option(self, option: Node, value: Node) -> None:
         if str(option) == ":print-success":
@@ -204,7 +212,7 @@ class _Script:
 
     def _model_holds(self) -> bool:
         """Evaluate the assertions as they were written, with the model's values."""
-        self._model = model = Terms(Arithmetic())
+        self._model = model = Terms(Arithmetic(self._deadline + _GRACE))
         return all(statement.replay(model, self._query) for statement in self._statements) and all(
             model.formula(term) == TRUE for term, _ in self._assumptions
         )

@@ -9,9 +9,18 @@ from typing import cast
 from gmpy2 import mpq
 
 from smc_engine.circuit import FALSE, TRUE
+from smc_engine.errors import InputError
+from smc_engine.outcome import watch_clock
 from smc_engine.sexpr import Group, Kind, Node, Token
-from smc_engine.smtlib.arithmetic import Arithmetic, constant
-from smc_engine.smtlib.operators import OPERATORS, Value, apply, check_arguments, sort_of
+from smc_engine.smtlib.arithmetic import Arithmetic, Linear, NotAffine, constant, parameter
+from smc_engine.smtlib.operators import (
+    OPERATORS,
+    Value,
+    apply,
+    check_arguments,
+    sort_of,
+    substituted,
+)
 
 MAX_TERM_DEPTH = 2000  # A chain of `let`s counts as one level.
 _SHORT = 48  # Characters. Terms up to this length recur, and are remembered by their text.
@@ -24,6 +33,7 @@ Steps = Generator[tuple[Node, Scope], Value, Value]  # Yields subterms, is sent 
 class _Function:
     parameters: dict[str, str]  # name -> sort
     body: Node
+    template: Linear | None = None  # The body's value, if that is affine in the parameters.
     results: dict[tuple[Value, ...], Value] = field(default_factory=dict)
 
 
@@ -88,6 +98,9 @@ class Terms:
     def define(self, name: Node, parameters: Node, result: Node, body: Node) -> None:
         """`define-fun`. Sorts and symbols are checked here, and linearity at each use."""
         sorts = {key: sort(node) for key, node in _bindings(parameters).items()}
+        if template := self._template(sorts, sort(result), body):
+            self.bind(name, _Function(sorts, body, template))
+            return
         # Stand-ins that no sensible divisor in the body turns into zero.
         trial: Scope = {
             key: TRUE if sorts[key] == "Bool" else constant(mpq(2**61 - 1, 2**31 + index))
@@ -95,6 +108,18 @@ class Terms:
         }
         value = self.value(body, sort(result), trial)
         self.bind(name, _Function(sorts, body) if sorts else value)
+
+    def _template(self, sorts: dict[str, str], result: str, body: Node) -> Linear | None:
+        """Work an affine function out once. Expanded at each use, n nested ones take 2^n steps."""
+        if not sorts or {result, *sorts.values()} != {"Real"}:
+            return None
+        known = len(self.symbols)
+        try:
+            scope: Scope = {key: parameter(index) for index, key in enumerate(sorts)}
+            return cast(Linear, self.value(body, result, scope))
+        except (NotAffine, InputError):  # A real fault is met again, with numbers as arguments.
+            self.forget(known)
+            return None
 
     def value(self, term: Node, expected: str | None = None, scope: Scope | None = None) -> Value:
         result = self._run(term, scope or {})
@@ -108,6 +133,7 @@ class Terms:
     def _run(self, term: Node, scope: Scope) -> Value:
         stack: list[Steps] = []
         while True:
+            watch_clock(self._circuit.deadline)
             result: Value | None = None
             if isinstance(term, Token):
                 result = self._leaf(term, scope)
@@ -200,6 +226,8 @@ class Terms:
         if not isinstance(function, _Function):
             return apply(self._circuit, term, head, args)
         check_arguments(term, args, list(function.parameters.values()))
+        if function.template:
+            return substituted(term, function.template, args)
         key = tuple(args)
         if key not in function.results:
             inner = dict(zip(function.parameters, args, strict=True))

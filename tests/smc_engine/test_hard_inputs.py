@@ -128,3 +128,32 @@ def test_eigenvalues_are_enclosed():
     assert top - 1e-4 <= best.objective <= top + 1e-5 and top <= best.upper_bound <= top + 1e-4
     least = solver_of(x >= 0).minimize(cp.lambda_max(M + x * np.eye(4)))
     assert top - 1e-4 <= least.lower_bound <= top
+
+
+@pytest.mark.parametrize(
+    "convex",
+    [
+        lambda M: -cp.log(cp.log_det(M)),
+        lambda M: -cp.lambda_min(M),
+        lambda M: cp.lambda_sum_largest(M, 2),
+        cp.lambda_max,
+        cp.tr_inv,
+    ],
+)
+def test_a_matrix_that_is_not_declared_symmetric_means_what_it_does_to_cvxpy(convex):
+    M = cp.Variable((2, 2))
+    box, skew = [M[0, 1] >= 0.3, cp.abs(M) <= 5], M[1, 0] <= -1
+    for given in (box, [*box, skew]):
+        peer = cp.Problem(cp.Minimize(convex(M)), given)
+        # `peer.solve` would also evaluate its point, and refuse that.
+        data, chain, inverse = peer.get_problem_data(cp.CLARABEL, solver_opts={})
+        least = chain.invert(chain.solve_via_data(peer, data), inverse).opt_val
+        if least == np.inf:
+            assert solver_of(*given, convex(M) <= 100).solve().status == "unsat"
+            either = smc.any_of(convex(M) <= 100, M[0, 0] >= 1)
+            assert solver_of(*given, either).solve().status == "sat"
+            continue
+        assert solver_of(*given).minimize(convex(M)).objective == pytest.approx(least, abs=1e-3)
+        for gap, status in ((0.1, "sat"), (-0.1, "unsat")):
+            either = smc.any_of(convex(M) <= least + gap, M[0, 0] >= 6)
+            assert solver_of(*given, either).solve().status == status

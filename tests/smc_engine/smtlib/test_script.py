@@ -10,6 +10,7 @@ from smc_engine.smtlib.query import Query
 from smc_engine.smtlib.script import run_script
 from smc_engine.smtlib.simplex import Simplex
 from smc_engine.theory import TheoryError
+from tests.support.clock import FakeClock
 
 HEADER = "(set-logic QF_LRA)(declare-const x Real)(declare-fun y () Real)(declare-const p Bool)\n"
 
@@ -184,3 +185,60 @@ def test_the_time_limit_cuts_off_a_huge_term_and_nothing_is_answered_without_it(
 def test_a_question_that_is_not_supported_does_not_stop_the_script():
     script = "(get-option :verbosity) (check-sat) (get-assignment) (get-proof) (get-assertions)"
     assert run(script) == ["unsupported", "sat", *["unsupported"] * 3]
+
+
+def test_difference_logic_is_solved():
+    script = """(set-logic QF_RDL) (declare-fun a () Real) (declare-fun b () Real)
+        (assert (<= (- a b) (- 1))) (check-sat) (assert (< (- b a) 1)) (check-sat)"""
+    assert list(run_script(script, "f.smt2")) == ["sat", "unsat"]
+
+
+def doubled(body, levels):
+    """Functions f0, f1, ..., of which each applies the one before it twice."""
+    bodies = [body, *(f"(f{i} (f{i} a))" for i in range(levels))]
+    return "".join(f"(define-fun f{i} ((a Real)) Real {b})" for i, b in enumerate(bodies))
+
+
+def test_nested_affine_functions_are_not_expanded(monkeypatch):
+    FakeClock(monkeypatch, tick=1)  # The limit then counts steps.
+    script = doubled("(+ a y 1)", 40) + "(assert (= y 2)) (assert (= (f40 x) 0))"
+    answers = run(script + "(check-sat) (get-value (x))", time_limit=10_000)
+    assert answers == ["sat", f"((x (- {3 * 2**40}.0)))"]
+
+
+@pytest.mark.parametrize("body", ["(ite (< a 0) a (+ a 1))", "(+ a (/ a a))"])
+def test_the_time_limit_cuts_off_nested_functions_that_fold_to_constants(monkeypatch, body):
+    time = FakeClock(monkeypatch, tick=1)
+    script = doubled(body, 40) + "(assert (= x (f40 1))) (check-sat)"
+    assert run(script, time_limit=2000) == ["unknown"]
+    assert time.looks < 2100
+
+
+def test_the_time_limit_cuts_off_the_reading(monkeypatch):
+    time = FakeClock(monkeypatch, tick=1)
+    assert run("(assert p)" * 1000 + "(check-sat)", time_limit=10) == ["unknown"]
+    assert time.looks < 20
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        "(- (* 3 a) (/ b 2) y)",
+        "(ite p a b)",
+        "(ite (< a b) 1 y)",
+        "(+ a (ite (< y 0) y 2))",
+        "(ite (= a a) b 7)",
+        "(let ((a (+ a b))) (* a (+ 2 (- b b))))",
+    ],
+)
+def test_a_function_equals_its_body_written_out(body):
+    defined = f"(define-fun f ((a Real) (b Real)) Real {body})"
+    defined += "(define-fun g ((b Real) (a Real)) Real (f (+ a 1) b))"
+    written = f"(let ((a (+ y 1)) (b x)) {body})"
+    assert run(f"{defined} (assert (distinct (g x y) {written})) (check-sat)") == ["unsat"]
+    assert run(f"{defined} (assert (= (g x y) {written})) (check-sat)") == ["sat"]
+
+
+def test_nested_functions_cannot_fill_the_memory_with_a_coefficient():
+    with pytest.raises(InputError, match="a constant factor has more than"):
+        run(doubled("(* 2 a)", 40))
