@@ -2,12 +2,12 @@
 
 import logging
 import math
-import time
 from contextlib import suppress
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+from nnverify import clock
 from nnverify.formats.saved import Result, holds_result, load_result, save_result
 from nnverify.formats.stored_problem import fingerprint
 from nnverify.methods.job import Job, Settings
@@ -48,7 +48,7 @@ class Checkpoints:
 
     def offer(self, result: Result) -> None:
         """Save a result in mid-run, if one is due. A failure to save does not end the run."""
-        started = time.monotonic()
+        started = clock.now()
         if started < self._due or result.finished or not result.bounds:
             return
         try:
@@ -59,7 +59,7 @@ class Checkpoints:
                     (self._folder / "index.html").unlink()
         except InputError as error:
             _log.warning("Progress was not saved: %s", error)
-        now = time.monotonic()
+        now = clock.now()
         self._due = now + max(_LEAST_SECONDS_APART, _WORK_PER_SAVE * (now - started))
 
 

@@ -20,7 +20,7 @@ Value = TypeVar("Value")
 Check = Callable[[], None]
 """Raises once the work should end."""
 
-WORK_A_LOOK = 10**8
+WORK_A_LOOK = 5 * 10**7
 """The most multiplications between two looks at the clock: some 0.1 s. Compiled code hears no
 signal either, so no call of it should be given more."""
 
@@ -44,6 +44,42 @@ class _Deadline:
 def until(deadline: float) -> Check:
     """Return the check for a reading of `now`."""
     return _Deadline(deadline)
+
+
+class Overtime:
+    """Time past a deadline, for the stages without which there is no answer, or a poorer one.
+
+    It starts at the first look after the deadline, or after `is_called_off` turns true. It runs
+    only while this process does, so that a busy machine does not rob a small problem of its answer.
+    """
+
+    def __init__(self, deadline: float, is_called_off: Callable[[], object] = bool) -> None:
+        self._deadline, self._is_called_off = deadline, is_called_off
+        self._start: tuple[float, float] | None = None
+
+    def spent(self) -> float:
+        """Return the seconds of it that have passed; -inf before it has started."""
+        readings = now(), time.process_time()
+        if self._start is None:
+            if readings[0] < self._deadline and not self._is_called_off():
+                return -math.inf
+            self._start = readings
+        return min(readings[0] - self._start[0], readings[1] - self._start[1])
+
+    def up_to(self, seconds: float) -> AbstractContextManager[None]:
+        """Limit a block to the first so many seconds of it. Overtime is no time left."""
+        deadline = now() if self._is_called_off() else self._deadline
+        return limited_by(_Extended(deadline, self, seconds))
+
+
+@dataclass(frozen=True)
+class _Extended(_Deadline):
+    overtime: Overtime
+    seconds: float
+
+    def __call__(self) -> None:
+        if self.overtime.spent() >= self.seconds:
+            raise OutOfTime
 
 
 def check() -> None:

@@ -200,7 +200,7 @@ class _Scheduler:
     def ending(self) -> Result:
         """Return the result, with why the run stopped and what would take it further."""
         stop = self._stop()
-        if self._is_open() and any(search.last for search in self.searches.values()):
+        if any(search.last for search in self.searches.values()) and self._is_open():
             stop = stop._replace(advice=self._advice(stop))
         ending = {"finished": stop.limit != "time", "stopped": stop.reason, "advice": stop.advice}
         return self.result.changed(seconds=self._seconds(), **ending)

@@ -13,6 +13,7 @@ from os import PathLike
 from types import ModuleType
 from typing import Any
 
+from nnverify import clock
 from nnverify.check import exact, spreading
 from nnverify.check.counterexample import Counterexample, checked, confirm
 from nnverify.check.descent import descend
@@ -20,7 +21,6 @@ from nnverify.check.relaxation import Query, exact_box, relax
 from nnverify.check.screening import screened
 from nnverify.formats.messages import located
 from nnverify.formats.networks import load_network
-from nnverify.formats.networks.budget import reading_until
 from nnverify.formats.vnnlib import Case, Property, read_property
 from nnverify.parallel import Workers
 from smc_engine.errors import InputError
@@ -117,7 +117,7 @@ def check_property(
 def _network(source: object, output: str | int | None, deadline: float) -> Network:
     if isinstance(source, Network) and output is not None:
         raise InputError("output: a Network has one output; pick it when you load the network")
-    with reading_until(deadline):
+    with clock.limited_by(clock.until(deadline)):
         network = source if isinstance(source, Network) else load_network(source, output)
     with located(source) if isinstance(source, str | PathLike) else nullcontext():
         require_piecewise_linear(network, "`check`")

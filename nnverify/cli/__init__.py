@@ -7,9 +7,11 @@ import atexit
 import gc
 import sys
 from contextlib import nullcontext
+from typing import Annotated
 
 import typer
 
+from nnverify import __version__
 from nnverify.cli.audit import audit
 from nnverify.cli.check import check
 from nnverify.cli.demo import demo
@@ -29,6 +31,24 @@ app = typer.Typer(
 )
 for command in (demo, verify, audit, query, simulate, estimate, export, check):
     app.command()(command)
+
+
+def _print_version(is_asked: bool) -> None:
+    if is_asked:
+        print(f"nnverify {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _: Annotated[
+        bool,
+        typer.Option(
+            "--version", help="Print the version.", callback=_print_version, is_eager=True
+        ),
+    ] = False,
+) -> None:
+    pass
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -2,18 +2,20 @@
 
 import json
 import math
-import time
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import replace
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Option
 
-from nnverify.cli import options
+from nnverify import clock
+from nnverify.cli import allowances, options
 from nnverify.cli.progress import announcing_compilation, note, showing_progress
 from nnverify.cli.signals import interrupts
 from nnverify.cli.status import DoesNotHold
+from smc_engine.outcome import OutOfTime
 
 if TYPE_CHECKING:
     from nnverify.checkpoint import Checkpoints
@@ -23,7 +25,7 @@ if TYPE_CHECKING:
 
 _INTERRUPTED = "it was interrupted"
 _ESTIMATE_SECONDS = 15.0  # the most that an undecided verdict waits for its estimate
-_ESTIMATE_GRACE = 0.5  # seconds past a time limit, of the 2 by which it may be overrun
+_ESTIMATE_GRACE = 0.3  # seconds past the method's deadline
 
 
 def verify(
@@ -62,15 +64,23 @@ def verify(
     refine: Annotated[bool, Option(help="The paper's method: split cells.")] = True,
 ) -> None:
     """Bound the probability of failure from every state."""
-    from nnverify import clock
+    started = clock.now()
     from nnverify.api import checked_settings
     from nnverify.formats.problem_file import load_problem
     from nnverify.methods.job import Job
+    from nnverify.model.initial import initial_set
     from nnverify.parallel import Workers
 
-    started = time.perf_counter()
-    with clock.limited_by(clock.until(started + (math.inf if time_limit is None else time_limit))):
-        problem = load_problem(problem_file)
+    overtime = _overtime(math.inf if time_limit is None else started + time_limit)
+    try:
+        with announcing_compilation(), overtime.up_to(allowances.READING):
+            problem = load_problem(problem_file)
+            initial_set(problem)
+    except OutOfTime:
+        print(_unread(as_json))
+        if check:
+            raise DoesNotHold from None
+        return
     settings = checked_settings(
         problem,
         method=method,
@@ -88,25 +98,53 @@ def verify(
     )
     job = Job(problem, settings, started=started)
     with Workers(options.means(workers, scheduler), job.seconds_left()) as means:
-        result = run_and_report(replace(job, workers=means), out, as_json=as_json)
+        result = run_and_report(replace(job, workers=means), out, as_json, overtime=overtime)
     if check and result.verdict != "holds":
         raise DoesNotHold
 
 
+def _overtime(deadline: float) -> clock.Overtime:
+    return clock.Overtime(deadline, lambda: interrupts.number)
+
+
+def _unread(as_json: bool) -> str:
+    """The answer when there was no time even to take in the problem."""
+    from nnverify.formats.saved import SUMMARY_FORMAT
+
+    stopped, advice = (
+        "the time limit was reached while the problem was read",
+        "raise the time limit",
+    )
+    if not as_json:
+        return f"Verdict: undecided\nIt stopped because {stopped}.\nFor bounds, {advice}."
+    answer = {"verdict": "undecided", "finished": False, "stopped": stopped, "advice": advice}
+    return json.dumps({"format": SUMMARY_FORMAT, **answer}, indent=1)
+
+
 def run_and_report(
-    job: "Job", out: Path | None, *, as_json: bool = False, resume: bool = True
+    job: "Job",
+    out: Path | None,
+    as_json: bool = False,
+    resume: bool = True,
+    overtime: clock.Overtime | None = None,
 ) -> "Result":
     """Run `job`, print its answer and write it into `out`; if interrupted, the best so far."""
     from nnverify.formats.folder import owning
 
     with nullcontext() if out is None else owning(out):
-        return _run_and_report(job, out, as_json, resume)
+        return _run_and_report(job, out, as_json, resume, overtime or _overtime(job.deadline))
 
 
-def _run_and_report(job: "Job", out: Path | None, as_json: bool, resume: bool) -> "Result":
+def _run_and_report(
+    job: "Job", out: Path | None, as_json: bool, resume: bool, overtime: clock.Overtime
+) -> "Result":
     from nnverify.checkpoint import Checkpoints
     from nnverify.scheduler import is_spent
 
+    deadline = job.deadline  # of the method and the estimate
+    if out is not None:
+        import_module("nnverify.report")  # now, as it would take half of the overtime
+        deadline -= allowances.kept_for_report(job.settings.time_limit)
     checkpoints = None if out is None else Checkpoints(out)
     earlier = checkpoints.earlier(job) if checkpoints and resume else None
     if earlier and is_spent(earlier, job):
@@ -115,19 +153,22 @@ def _run_and_report(job: "Job", out: Path | None, as_json: bool, resume: bool) -
     else:
         if earlier:
             note(f"Resuming the run saved in {out}.")
-        result = _run(job, earlier, checkpoints)
+        result = _run(job, earlier, checkpoints, deadline, overtime)
     with interrupts.held():
         estimate, is_written = None, False
         try:
             try:
+                with overtime.up_to(allowances.SHARES):
+                    _ = result.shares  # kept for all that follows
                 print_result(result, as_json)
             finally:  # a closed pipe must not cost the result
-                is_written = out is not None and (result is earlier or _save(result, out))
+                is_written = out is not None and (result is earlier or _save(result, out, overtime))
             if not as_json and result.verdict == "undecided":
-                estimate = _print_estimate(job, result)
+                estimate = _print_estimate(result, deadline)
         finally:
             if out is not None and is_written:
-                _report(job, result, out, estimate)
+                with overtime.up_to(allowances.REPORT):
+                    _report(result, out, estimate, deadline)
     if result.stopped == _INTERRUPTED:
         raise KeyboardInterrupt
     return result
@@ -139,25 +180,23 @@ def print_result(result: "Result", as_json: bool) -> None:
     print(json.dumps(summary(result), indent=1) if as_json else _described(result), flush=True)
 
 
-def _estimate(job: "Job", result: "Result", seconds: float) -> "Estimate | Literal[False]":
-    from nnverify import clock
+def _estimate(result: "Result", deadline: float, seconds: float) -> "Estimate | Literal[False]":
     from nnverify.estimation import quick_estimate
-    from smc_engine.outcome import OutOfTime
 
-    deadline = clock.until(min(job.deadline + _ESTIMATE_GRACE, time.perf_counter() + seconds))
+    limit = clock.until(min(deadline + _ESTIMATE_GRACE, clock.now() + seconds))
 
     def check() -> None:
         if interrupts.number:
             raise OutOfTime
-        deadline()
+        limit()
 
     return quick_estimate(result.problem, result.horizon, check) or False
 
 
-def _print_estimate(job: "Job", result: "Result") -> "Estimate | Literal[False]":
+def _print_estimate(result: "Result", deadline: float) -> "Estimate | Literal[False]":
     from nnverify.estimation.wording import estimate_sentences, outlook
 
-    if estimate := _estimate(job, result, _ESTIMATE_SECONDS):
+    if estimate := _estimate(result, deadline, _ESTIMATE_SECONDS):
         asked = estimate, result.problem, result.horizon
         print("\n".join([*estimate_sentences(*asked), outlook(*asked)]).strip(), flush=True)
     else:
@@ -167,34 +206,48 @@ def _print_estimate(job: "Job", result: "Result") -> "Estimate | Literal[False]"
     return estimate
 
 
-def _save(result: "Result", out: Path) -> bool:
+def _save(result: "Result", out: Path, overtime: clock.Overtime) -> bool:
     from nnverify.formats.saved import holds_result, save_result
 
     # Interrupted before its first bounds, a run has nothing to put in an earlier result's place.
     if not (result.bounds or result.finished) and holds_result(out):
         return False
-    save_result(result, out)
+    try:
+        with overtime.up_to(allowances.PACKING):
+            save_result(result, out)
+    except OutOfTime:
+        save_result(result, out, pack=False)
     return True
 
 
-def _report(job: "Job", result: "Result", out: Path, estimate: "Estimate | bool | None") -> None:
+def _report(
+    result: "Result", out: Path, estimate: "Estimate | bool | None", deadline: float
+) -> None:
     from nnverify.report import write_report
     from nnverify.report.page import ESTIMATE_SECONDS, shows_estimate
 
     if estimate is None:
-        estimate = shows_estimate(result) and _estimate(job, result, ESTIMATE_SECONDS)
+        estimate = shows_estimate(result) and _estimate(result, deadline, ESTIMATE_SECONDS)
     note(f"The report is {write_report(result, out, estimate)}")
 
 
-def _run(job: "Job", earlier: "Result | None", checkpoints: "Checkpoints | None") -> "Result":
+def _run(
+    job: "Job",
+    earlier: "Result | None",
+    checkpoints: "Checkpoints | None",
+    deadline: float,
+    overtime: clock.Overtime,
+) -> "Result":
     from nnverify.scheduler import improve, unbounded
 
     best = earlier or unbounded(job)
     try:
         with announcing_compilation(), showing_progress() as progress:
-            for best in improve(replace(job, progress=progress), earlier):
+            results = improve(replace(job, progress=progress), earlier)
+            for best in clock.paced(results, clock.until(deadline)):
                 if checkpoints:
-                    checkpoints.offer(best)
+                    with suppress(OutOfTime), overtime.up_to(allowances.SHARES):
+                        checkpoints.offer(best)
     except BaseException as error:
         # Compiled code and imports wrap an interrupt in errors of their own.
         if not (interrupts.number or isinstance(error, KeyboardInterrupt)):

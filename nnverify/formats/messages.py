@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from smc_engine.errors import InputError
+from smc_engine.outcome import OutOfTime
 
 
 @contextmanager
@@ -25,7 +26,7 @@ def parsing(what: str) -> Iterator[None]:
     """
     try:
         yield
-    except InputError:
+    except (InputError, OutOfTime):
         raise
     except MemoryError:
         raise InputError(f"there is not enough free memory to read this {what}") from None

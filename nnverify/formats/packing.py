@@ -3,11 +3,12 @@
 import zipfile
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from nnverify import clock
 from nnverify.model.bounds import Bounds
 from nnverify.model.grid_bounds import GridBounds, Planes
 
@@ -16,6 +17,7 @@ LARGE_BYTES = 50e6  # of arrays. Smaller results are saved as they are, which is
 _BITS = 8  # kept of a plane's largest coefficient. One more halves the loss, for a tenth more bytes
 _DEFLATE_LEVEL = 4  # the usual 6 takes three times as long, for a tenth fewer bytes
 _PLANES_A_BATCH = 2**14  # stays in the processor's cache
+_BYTES_A_LOOK = 2**20
 _SUM_ERROR = 1e-12  # far above the relative error of a sum of a few doubles
 
 
@@ -34,7 +36,17 @@ def write_compressed(file: IO[bytes], arrays: Mapping[str, NDArray[Any]]) -> Non
     with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=_DEFLATE_LEVEL) as archive:
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                np.save(member, np.asarray(array, order="F"), allow_pickle=False)
+                np.save(_InTime(member), np.asarray(array, order="F"), allow_pickle=False)
+
+
+class _InTime(NamedTuple):
+    """Writes to `file` a little at a time, with a look at the clock before each part."""
+
+    file: IO[bytes]
+
+    def write(self, data: bytes, /) -> None:
+        for first in clock.in_time(range(0, len(data), _BYTES_A_LOOK)):
+            self.file.write(data[first : first + _BYTES_A_LOOK])
 
 
 def _rounded(planes: Planes, side: float) -> Planes:
@@ -42,7 +54,7 @@ def _rounded(planes: Planes, side: float) -> Planes:
     coefficients = planes.coefficients.copy(order="C")
     rows = coefficients[:-1].reshape(-1, coefficients.shape[2])
     complement = planes.complement[:-1].ravel()
-    for first in range(0, len(rows), _PLANES_A_BATCH):
+    for first in clock.in_time(range(0, len(rows), _PLANES_A_BATCH)):
         batch = slice(first, first + _PLANES_A_BATCH)
         signs = np.where(complement[batch], -side, side)  # 1 - exp(t) falls as t rises
         rows[batch] = (signs * _raised(signs * np.ascontiguousarray(rows[batch].T))).T + 0.0

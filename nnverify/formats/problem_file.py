@@ -7,6 +7,7 @@ import os
 from contextlib import suppress
 from pathlib import Path, PureWindowsPath
 
+from nnverify import clock
 from nnverify.formats.document import Table, parse_document
 from nnverify.formats.messages import located
 from nnverify.formats.networks import load_network
@@ -48,7 +49,8 @@ def load_problem(path: str | os.PathLike[str]) -> Problem:
         problem = _problem(
             Table(content, "", ("format", "name", *_TABLES, "let", "random", "property")), file
         )
-        with suppress(OutOfTime):  # a command's time limit; the run then stops at once
+        # This gets none of a command's overtime. If it is cut short, the run stops at once.
+        with suppress(OutOfTime), clock.within(clock.seconds_left()):
             _ = problem.faces  # laid now, so that a map which cannot be partitioned names its file
         return problem
 

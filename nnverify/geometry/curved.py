@@ -18,6 +18,7 @@ Mask = NDArray[np.bool_]
 
 _LADDER = 2.0 ** np.arange(-60, 101, 2)  # where the search for a bounding box starts
 _NARROWINGS, _RUNGS = 4, 33
+_SLABS = 64  # an axis, for a rough bounding box
 _PIECES = 4_096  # boxes that tighten a bounding box once it is finite
 
 
@@ -85,6 +86,39 @@ def bounding_box(graph: Graph, box: Array) -> Array:
             cuts = np.linspace(inner, outer, _RUNGS)
         box[axis, side] = sign * outer
     return _tightened(graph, box) if np.isfinite(box).all() else box
+
+
+def rough_box(graph: Graph, box: Array) -> Array:
+    """As `bounding_box`, but to a sixty-fourth, and in one enclosure if `box` is bounded.
+
+    If the set misses `box`, a low exceeds its high.
+    """
+    for _ in range(_NARROWINGS):
+        is_bounded = np.isfinite(box).all()
+        edges = [_slab_edges(low, high) for low, high in box.tolist()]
+        stops = np.cumsum([len(each) - 1 for each in edges])
+        lows, highs = (np.tile(ends, (stops[-1], 1)) for ends in box.T)
+        spans = [slice(stop - len(each) + 1, stop) for each, stop in zip(edges, stops, strict=True)]
+        for axis, span in enumerate(spans):
+            lows[span, axis], highs[span, axis] = edges[axis][:-1], edges[axis][1:]
+        meets = classify(graph, lows, highs)[0]
+        met = [each[:-1][meets[span]] for each, span in zip(edges, spans, strict=True)]
+        if not all(map(len, met)):
+            return np.tile([1.0, 0.0], (len(box), 1))
+        box = np.array(
+            [[met[axis][0], highs[span, axis][meets[span]][-1]] for axis, span in enumerate(spans)]
+        )
+        if is_bounded:
+            break
+    return box
+
+
+def _slab_edges(low: float, high: float) -> Array:
+    if np.isfinite(high - low):
+        cuts = low + (high - low) * np.arange(1, _SLABS) / _SLABS
+    else:
+        cuts = np.concatenate([-_LADDER[::-1], _LADDER])
+    return np.concatenate([[low], cuts[(low < cuts) & (cuts < high)], [high]])
 
 
 def _tightened(graph: Graph, box: Array) -> Array:

@@ -8,6 +8,10 @@ import math
 from collections.abc import Iterable, Sequence
 from fractions import Fraction
 
+from gmpy2 import mpq
+
+from nnverify import clock
+
 Row = tuple[int, ...]
 """(a_1, ..., a_n, b) for the half-space a.x <= b."""
 
@@ -82,7 +86,7 @@ class _Simplex:
         self.artificial = dimension + len(rows)
         self.columns = [*range(dimension), self.artificial]
         self.table = {
-            dimension + index: [*(Fraction(-a) for a in row[:-1]), Fraction(0), Fraction(row[-1])]
+            dimension + index: [*(mpq(-a) for a in row[:-1]), mpq(0), mpq(row[-1])]
             for index, row in enumerate(rows)
         }
         for column in range(dimension):
@@ -96,7 +100,7 @@ class _Simplex:
         if worst is None or self.table[worst][-1] >= 0:
             return True
         for slack in self._slacks():
-            self.table[slack][self.dimension] = Fraction(1)
+            self.table[slack][self.dimension] = mpq(1)
         self._pivot(worst, self.dimension)
         if self.maximize(self.artificial, -1) != 0:
             return False
@@ -105,7 +109,7 @@ class _Simplex:
             self._pivot(self.artificial, next(j for j, entry in enumerate(row[:-1]) if entry))
         column = self.columns.index(self.artificial)
         for row in self.table.values():
-            row[column] = Fraction(0)
+            row[column] = mpq(0)
         return True
 
     def maximize(self, variable: int, sign: int) -> Fraction | None:
@@ -118,7 +122,7 @@ class _Simplex:
                 return None
             rising = [column for column, gain in enumerate(gains) if gain > 0]
             if not rising:
-                return sign * self.table[variable][-1]
+                return sign * self._value(variable)
             column = min(rising, key=self.columns.__getitem__)
             limits = [
                 (self.table[v][-1] / -self.table[v][column], v)
@@ -132,18 +136,23 @@ class _Simplex:
         return Fraction(0) if variable == self.artificial else None
 
     def point(self) -> list[Fraction]:
-        return [self.table.get(axis, [Fraction(0)])[-1] for axis in range(self.dimension)]
+        return [self._value(axis) for axis in range(self.dimension)]
+
+    def _value(self, variable: int) -> Fraction:
+        value = self.table.get(variable, [mpq(0)])[-1]
+        return Fraction(int(value.numerator), int(value.denominator))
 
     def _slacks(self) -> list[int]:
         return [variable for variable in self.table if variable >= self.dimension]
 
     def _pivot(self, leaving: int, column: int) -> None:
+        clock.check()
         old = self.table.pop(leaving)
         solved = [-entry / old[column] for entry in old]
         solved[column] = 1 / old[column]
         for row in self.table.values():
             if factor := row[column]:
-                row[column] = Fraction(0)
+                row[column] = mpq(0)
                 row[:] = [a + factor * b if b else a for a, b in zip(row, solved, strict=True)]
         self.table[self.columns[column]] = solved
         self.columns[column] = leaving

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 from typing import NamedTuple
 
+from nnverify.clock import in_time
 from nnverify.geometry.exact import Row, exact_row, flipped
 
 Point = tuple[int, ...]
@@ -160,12 +161,17 @@ def decompose(ring: Sequence[Point]) -> tuple[list[list[Segment]], list[list[Row
     outline, hull = edges(ring), edges(_convex_hull(ring))
     root = Cell(hull)
     hull_lines = {edge.line for edge in hull}
-    for edge in outline:
+    for edge in in_time(outline):
         if edge.line not in hull_lines:
             root.insert(edge)
     inner, outer = [], [[flipped(edge.line)] for edge in hull]
-    for cell in root.leaves():
-        if encloses(outline, cell.inner_point()):
+    # A leaf borders on the edge that cut it off, and the polygon lies to the left of its edges.
+    pending = [(root, True)]
+    while pending:
+        cell, is_inside = pending.pop()
+        if cell.halves:
+            pending += [(cell.halves[1], False), (cell.halves[0], True)]
+        elif is_inside:
             inner.append(cell.outline)
         else:
             outer.append([edge.line for edge in cell.outline])

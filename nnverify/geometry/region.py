@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nnverify.clock import in_time
+from nnverify import clock
 from nnverify.geometry import curved, planar
 from nnverify.geometry.exact import Row, flipped
 from nnverify.geometry.polytope import Polytope, exact_rows, with_bounds
@@ -31,12 +31,14 @@ class Region:
     """
 
     def __init__(self, shape: Shape, dimension: int, names: curved.Names | None = None) -> None:
+        clock.check()
         self.shape, self.steps = shape, shape.steps
         self.dimension = dimension
         axes = _placed_axes(shape, dimension)
         self.polygon_axes = () if shape.ring is None else axes[:2]
         self.halfspaces = _placed_halfspaces(shape, axes[len(self.polygon_axes) :], dimension)
         self.curved = None
+        self._rough_boxes: dict[bytes, Array] = {}
         if shape.inequalities:
             unnamed = curved.Names([f"x{axis}" for axis in range(dimension)], {})
             rows, self.curved = curved.lower_inequalities(shape.inequalities, names or unnamed)
@@ -58,6 +60,15 @@ class Region:
     def bounds(self) -> Array:
         """The (n, 2) bounding box, rounded outward; infinite on a free axis."""
         return self._bounds_with(self.shape.ring)
+
+    def bounds_within(self, window: Array) -> Array:
+        """Return a box around the set's states in `window` (n, 2). It knows of a curved part."""
+        if self.curved is None:
+            return self.bounds
+        if (key := window.tobytes()) not in self._rough_boxes:
+            box = np.clip(self.bounds, window[:, :1], window[:, 1:])
+            self._rough_boxes[key] = curved.rough_box(self.curved, box)
+        return self._rough_boxes[key]
 
     @cached_property
     def is_box(self) -> bool:
@@ -161,27 +172,30 @@ class Region:
         return Polytope(spread(rows[:, :2], self.polygon_axes, self.dimension), rows[:, 2])
 
 
-def in_any(regions: Sequence[Region], points: Array, step: int) -> NDArray[np.bool_]:
-    """Decide which `points` (N, n) lie in one of the regions that count at `step`."""
+def in_any(regions: Sequence[Region], points: Array, step: int, window: Array) -> NDArray[np.bool_]:
+    """Decide which `points` (N, n) lie in one of the regions that count at `step`.
+
+    Those outside the box `window` (n, 2) may be missed.
+    """
     inside = np.zeros(len(points), dtype=bool)
     counting = [region for region in regions if region.counts_at(step)]
     if len(counting) <= _FEW:
         return np.logical_or.reduce([inside, *(region.contains(points) for region in counting)])
     # Sorted along the axis on which the regions are narrowest, few points come near each.
-    boxes = np.array([region.bounds for region in counting])
+    boxes = np.array([region.bounds_within(window) for region in counting])
     spans = np.ptp(points, axis=0) if len(points) else 0.0
     axis = int(
         (np.minimum(np.ptp(boxes, axis=2), spans) / np.where(spans, spans, 1)).sum(0).argmin()
     )
     order = np.argsort(points[:, axis])
-    ordered = points[order]
-    firsts = np.searchsorted(ordered[:, axis], boxes[:, axis, 0], "left")
-    stops = np.searchsorted(ordered[:, axis], boxes[:, axis, 1], "right")
-    for index in in_time(np.flatnonzero(stops > firsts).tolist()):
-        near, (low, high) = ordered[firsts[index] : stops[index]], boxes[index].T
-        places = np.flatnonzero(((low <= near) & (near <= high)).all(axis=1))
+    ordered = points[order].T.copy()
+    firsts = np.searchsorted(ordered[axis], boxes[:, axis, 0], "left")
+    stops = np.searchsorted(ordered[axis], boxes[:, axis, 1], "right")
+    for index in clock.in_time(np.flatnonzero(stops > firsts).tolist()):
+        near, box = ordered[:, firsts[index] : stops[index]], boxes[index]
+        places = np.flatnonzero(((box[:, :1] <= near) & (near <= box[:, 1:])).all(axis=0))
         if places.size:
-            inside[order[firsts[index] + places]] |= counting[index].contains(near[places])
+            inside[order[firsts[index] + places]] |= counting[index].contains(near[:, places].T)
     return inside
 
 

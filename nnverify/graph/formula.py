@@ -5,6 +5,7 @@ import re
 import unicodedata
 from typing import Any, NamedTuple
 
+from nnverify import clock
 from smc_engine.errors import InputError
 
 MAX_LENGTH = 10_000
@@ -72,6 +73,7 @@ def parse(text: Any, field: str) -> Formula:
             f"{field}: has {len(text):,} characters, over the limit of {MAX_LENGTH:,}; "
             "name its parts in [let]"
         )
+    clock.check()
     return _Parser(text, field).formula()
 
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from nnverify import clock
 from nnverify.graph.tape import (
     EXACT_SUM,
     MULTIPLICATIONS_AN_OPERATION,
@@ -104,8 +105,9 @@ class Graph:
         """Enclose y -> after @ graph(origin + basis @ y) on the boxes `lows` to `highs` (N, d).
 
         Ends may be infinite. Neighbours should be consecutive, for they then share work.
+        It looks at the clock before each compiled call, which is given a short budget of work.
         """
-        from nnverify.graph.kernel import Patches, enclose_boxes  # numba is slow to import
+        from nnverify.graph.kernel import MOST_SYMBOLS, Patches, enclose_boxes  # slow to import
 
         lows, highs = (np.require(ends, np.float64, ["C", "W"]) for ends in (lows, highs))
         count, axes = lows.shape
@@ -118,9 +120,13 @@ class Graph:
             sums(after, np.zeros(len(after)), self.results, self.size + axes),
         )
         parts: list[Enclosures] = []
-        first = 0
+        # The work that is counted leaves out that long sums of long forms cost more than others.
+        cost, uncounted = self.cost(axes) + 1, len(tape.slots) * min(len(tape.codes), MOST_SYMBOLS)
+        first, budget = 0, int(clock.WORK_A_LOOK * cost / (cost + uncounted))
+        most_boxes = budget // MULTIPLICATIONS_AN_OPERATION
         while first < count or not parts:
-            room = count - first + _SPARE_PATCHES * 4 ** min(len(parts), 4)
+            clock.check()
+            room = min(count - first, most_boxes) + _SPARE_PATCHES * 4 ** min(len(parts), 4)
             found = Patches(
                 np.empty(room, np.int64),
                 np.empty((room, len(after))),
@@ -129,7 +135,7 @@ class Graph:
                 np.empty(room, np.int8),
             )
             done, patches, work = enclose_boxes(
-                tape, self._layers, self.size, lows[first:], highs[first:], found
+                tape, self._layers, self.size, lows[first:], highs[first:], found, budget
             )
             columns = found.boxes + first, found.centres, found.slopes, *found.bounds
             arrays = (column[:patches] for column in (*columns, found.undefined))

@@ -26,7 +26,7 @@ from smc_engine.arrays import EPSILON, Array
 from smc_engine.kernels import entry_point, inner
 
 MOST_BRANCHES = 32  # of one box; the choices beyond are enclosed together
-_MOST_SYMBOLS = 160  # later errors are pooled, and no longer cancel
+MOST_SYMBOLS = 160  # later errors are pooled, and no longer cancel
 _LONGEST_RUN = 64
 
 
@@ -245,22 +245,24 @@ def _write(
 
 @entry_point
 def enclose_boxes(
-    tape: Tape, layers: Layers, size: int, lows: Array, highs: Array, found: Patches
+    tape: Tape, layers: Layers, size: int, lows: Array, highs: Array, found: Patches, budget: int
 ) -> tuple[int, int, int]:
-    """Fill `found` while it has room. Return the boxes done, the patches and the multiplications.
+    """Fill `found` until it or the `budget` is spent. Return the boxes done, patches and work.
 
     The box's coordinates are the slots from `size` on, and the outputs follow them. Runs of
     consecutive boxes are tried together. Where their hull lies in one affine piece they all
     inherit it; otherwise the run is split, down to a single box and its branches.
     """
     count, axes = lows.shape
-    columns = CENTRE + 1 + axes + min(len(tape.codes) + layers.widths[-1], _MOST_SYMBOLS)
+    columns = CENTRE + 1 + axes + min(len(tape.codes) + layers.widths[-1], MOST_SYMBOLS)
     table = np.zeros((size + axes + found.centres.shape[1] + 1, columns))
     scratch, hull = scratch_for(layers, columns), np.empty((2, axes))
     memory = Memory(np.zeros(2 + columns, np.int64), np.zeros((columns, layers.widths[0])))
     path = np.zeros((2, MOST_BRANCHES), np.int64)
     first, run, patches, work, fresh, pause = 0, 1, 0, 0, True, 0
-    while first < count and (not fresh or patches + _LONGEST_RUN <= len(found.boxes)):
+    while first < count:
+        if fresh and first > 0 and (work >= budget or patches + _LONGEST_RUN > len(found.boxes)):
+            break
         stop = min(first + run, count)
         _lay_box(table, size, lows[first:stop], highs[first:stop], hull)
         spent, depth, exact = _run(table, tape, layers, scratch, memory, path, run > 1)

@@ -6,6 +6,7 @@ from functools import reduce
 from graphlib import CycleError, TopologicalSorter
 from typing import Any, NamedTuple
 
+from nnverify import clock
 from nnverify.graph import functions
 from nnverify.graph.builder import Builder, Value, constant
 from nnverify.graph.formula import Formula, Step
@@ -159,6 +160,7 @@ class Scope:
             if self._spent > MAX_STEPS:
                 raise InputError(f"{top.field}: the step takes over {MAX_STEPS:,} operations")
             if step is None:
+                clock.check()
                 frames.pop()
                 if frames:
                     self._values[name] = _number(stack[-1], formula)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from nnverify import clock
 from nnverify.graph.functions import AT_POINTS
 from smc_engine.arrays import Array
 from smc_engine.network import Network, activated
@@ -19,6 +20,8 @@ AT_LEAST, AT_MOST, GREATEST, SELECT = range(105, 109)
 
 MULTIPLICATIONS_AN_OPERATION = 120  # what enclosing one costs, in those of a network
 _VALUES_AT_ONCE = 2**21
+_OPERATIONS_A_LOOK = 1024
+_MATRIX_SPEEDUP = 10  # of a multiplication in a product of matrices, over one in an enclosure
 
 
 class Tape(NamedTuple):
@@ -61,6 +64,9 @@ def evaluate(
 ) -> Array:
     """Return the `wanted` of `size` slots (N, wanted), given the first slots as `points`."""
     length = max(_VALUES_AT_ONCE // size, 256)
+    if network is not None:
+        cost = sum(weight.size for weight in network.weights) // _MATRIX_SPEEDUP
+        length = min(length, max(clock.WORK_A_LOOK // (cost + 1), 1))
     operations: list[Any] = [
         (code, out, tape.slots[start:stop], tape.weights[start:stop], *parameters)
         for code, out, start, stop, parameters in zip(
@@ -77,7 +83,9 @@ def evaluate(
         chunk = points[first : first + length]
         values = np.empty((size, len(chunk)))
         values[: chunk.shape[1]] = chunk.T
-        for code, out, slots, weights, one, other in operations:
+        for index, (code, out, slots, weights, one, other) in enumerate(operations):
+            if index % _OPERATIONS_A_LOOK == 0 and (index or first):
+                clock.check()
             if code < SUM:
                 values[out] = AT_POINTS[code](values[slots[0]], one, other)
             elif code <= EXACT_SUM:

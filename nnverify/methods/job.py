@@ -83,7 +83,7 @@ class Job:
     def deadline(self) -> float:
         """The reading of the clock at which to stop. It means nothing in another process."""
         limit = self.settings.time_limit
-        return math.inf if limit is None else self.started + limit
+        return min(math.inf if limit is None else self.started + limit, clock.deadline())
 
     def seconds_left(self) -> float:
         return self.deadline - clock.now()

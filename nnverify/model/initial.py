@@ -9,7 +9,13 @@ from numpy.typing import NDArray
 
 from nnverify.clock import in_time
 from nnverify.geometry import curved
-from nnverify.geometry.overlap import ExactPoint, common_point, inner_points, uncovered_point
+from nnverify.geometry.overlap import (
+    ExactPoint,
+    boxes_meet,
+    common_point,
+    inner_points,
+    uncovered_point,
+)
 from nnverify.geometry.polytope import Polytope
 from nnverify.geometry.region import Region
 from nnverify.model.limits import MAX_MAGNITUDE
@@ -67,6 +73,7 @@ def _placed(problem: Problem, region: Region, count: int) -> InitialSet:
     obstacles = [obstacle for obstacle in problem.obstacles if obstacle.counts_at(0)]
     goals = [goal for goal in problem.goals if goal.counts_at(0)]
     box = np.clip(region.bounds, problem.domain.bounds[:, :1], problem.domain.bounds[:, 1:])
+    obstacles = [o for o in obstacles if boxes_meet(box, o.bounds_within(problem.domain.bounds))]
     found = [common_point(region, obstacle) for obstacle in obstacles if obstacle.curved is None]
     found.append(uncovered_point(region, [problem.domain]))
     searches = [

@@ -45,10 +45,11 @@ class Property:
         return (*inside, *self.domain.complement)
 
     def is_unsafe(self, states: Array, step: int) -> NDArray[np.bool_]:
-        return ~self.domain.contains(states) | in_any(self.obstacles, states, step)
+        blocked = in_any(self.obstacles, states, step, self.domain.bounds)
+        return ~self.domain.contains(states) | blocked
 
     def is_goal(self, states: Array, step: int) -> NDArray[np.bool_]:
-        reached = in_any(self.goals, states, step)
+        reached = in_any(self.goals, states, step, self.domain.bounds)
         if reached.any():
             reached[reached] = ~self.is_unsafe(states[reached], step)
         return reached

@@ -1,5 +1,6 @@
 """The outcome of a verification, and the answers that follow from its bounds."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
@@ -7,14 +8,18 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nnverify import __version__
+from nnverify import __version__, clock
 from nnverify.model.bounds import Bounds
 from nnverify.model.initial import InitialSet, initial_set
 from nnverify.model.problem import Problem, checked_steps
-from nnverify.model.working import safe_sample
+from nnverify.model.working import rough_safe_sample, safe_sample
 from smc_engine.arrays import Array, checked_rows
 from smc_engine.errors import InputError
 from smc_engine.float_errors import default_float_errors
+from smc_engine.outcome import OutOfTime
+
+_STATES_A_LOOK = 8192  # that are looked up between two looks at the clock
+_ROUGH_SECONDS = 0.3
 
 if TYPE_CHECKING:
     from nnverify.certificates import Certificate
@@ -80,12 +85,15 @@ class Result:
         lower, upper = unsafe.astype(float), (unsafe | running).astype(float)
         if steps == 0:
             lower[running] = upper[running] = self.problem.property.terminal
-        elif running.any():
+            return lower, upper
+        places = np.flatnonzero(running)
+        for batch in clock.batches(len(places), clock.WORK_A_LOOK / _STATES_A_LOOK):
+            rows = places[batch]
             for bounds in self.bounds:
                 known, from_below, from_above = self._use_of(bounds, steps)
-                below, above = bounds.lookup(points[running], known)
-                lower[running] = np.fmax(lower[running], below if from_below else 0.0)
-                upper[running] = np.fmin(upper[running], above if from_above else 1.0)
+                below, above = bounds.lookup(points[rows], known)
+                lower[rows] = np.fmax(lower[rows], below if from_below else 0.0)
+                upper[rows] = np.fmin(upper[rows], above if from_above else 1.0)
         return lower, upper
 
     def _use_of(self, bounds: Bounds, steps: int) -> tuple[int, bool, bool]:
@@ -124,8 +132,19 @@ class Result:
     @cached_property
     @default_float_errors
     def shares(self) -> Shares:
-        """Measured on at least 65,536 evenly spread states, so good to about 0.1% of the whole."""
-        lower, upper = self.interval(safe_sample(self.problem))
+        """Measured on at least 65,536 evenly spread states, so good to about 0.1% of the whole.
+
+        When the command runs out of time it takes 2,048, and failing that leaves all undecided.
+        """
+        with suppress(OutOfTime):
+            return self._shares_of(safe_sample(self.problem))
+        overtime = clock.Overtime(clock.now())
+        with suppress(OutOfTime), clock.unlimited(), overtime.up_to(_ROUGH_SECONDS):
+            return self._shares_of(rough_safe_sample(self.problem))
+        return Shares(0.0, 0.0, 1.0)
+
+    def _shares_of(self, states: Array) -> Shares:
+        lower, upper = self.interval(states)
         if not len(upper):
             return Shares(0.0, 0.0, 1.0)
         safe, unsafe = upper <= self.problem.threshold, lower > self.problem.threshold
@@ -152,11 +171,12 @@ class Result:
             late = steps == 0 and self.problem.property.terminal == 1
             certain = initial.meets_unsafe or (late and initial.leaves_goals)
             possible = initial.may_meet_unsafe or (late and not initial.within_goals)
-            if possible or initial.within_goals or steps == 0:
-                ceiling, states = float(possible), initial.states
-            else:
-                ceiling, states = self._ceiling(initial, steps)
-            floor, state = self._worst_of(states, steps, least=float(certain))
+            with clock.unlimited():  # bounds that are proven must not be lost for their look-up
+                if possible or initial.within_goals or steps == 0:
+                    ceiling, states = float(possible), initial.states
+                else:
+                    ceiling, states = self._ceiling(initial, steps)
+                floor, state = self._worst_of(states, steps, least=float(certain))
             self._surveys[steps] = Interval(floor, ceiling), state
         return self._surveys[steps]
 

@@ -17,7 +17,7 @@ from nnverify.model.sampling import spread_over
 from nnverify.model.simulation import steps_of_runs
 from smc_engine.arrays import Array
 
-_SAFE_SAMPLE = 2**16
+_SAFE_SAMPLE, _ROUGH_SAMPLE = 2**16, 2**11
 _MOST_ROUNDS = 32
 
 _STARTS, _RUNS_A_START = 32, 32
@@ -96,8 +96,17 @@ def shown_box(problem: Problem) -> Array:
 @lru_cache(maxsize=2)
 def safe_sample(problem: Problem) -> Array:
     """Return states (N, n) spread over the safe set: 65,536 or more, unless it is very thin."""
+    return _safe_states(problem, _SAFE_SAMPLE)
+
+
+@lru_cache(maxsize=2)
+def rough_safe_sample(problem: Problem) -> Array:
+    return _safe_states(problem, _ROUGH_SAMPLE)
+
+
+def _safe_states(problem: Problem, count: int) -> Array:
     found: list[Array] = []
-    while len(found) < _MOST_ROUNDS and sum(map(len, found)) < _SAFE_SAMPLE:
-        states = spread_over(shown_box(problem), _SAFE_SAMPLE, len(found) * _SAFE_SAMPLE)
+    while len(found) < _MOST_ROUNDS and sum(map(len, found)) < count:
+        states = spread_over(shown_box(problem), count, len(found) * count)
         found.append(states[~problem.is_unsafe(states)])
     return np.concatenate(found)

@@ -11,6 +11,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
+from nnverify.clock import in_time
 from nnverify.model.problem import FOREVER
 from nnverify.model.result import Interval, Result
 from nnverify.model.simulation import (
@@ -67,7 +68,7 @@ def plot_horizon(
     start, horizons = state_or_focus(result, state, "state"), shown_horizons(result)
     lower, upper = np.transpose([bounds_at(result, start, k) for k in horizons])
     if state is None and result.worst_state is not None:
-        upper = np.array([each.upper for k in horizons if (each := result.initial_bounds(k))])
+        upper = np.array([b.upper for k in in_time(horizons) if (b := result.initial_bounds(k))])
     simulations = _simulate(result, start, runs, seed)
     threshold = result.problem.threshold
     ax = style.axes_or_new(ax)

@@ -19,6 +19,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
+from nnverify import clock
 from nnverify.estimation import Estimate
 from nnverify.model.result import Result
 from nnverify.report import maps, style
@@ -33,6 +34,7 @@ Window = tuple[float, float, float, float]  # left, top, width and height, as sh
 _DPI = 150
 _SLICE_PIXELS = 160  # where there are several slices to fill
 _PROBE_PIXELS, _LOOKUP_SECONDS = 40, 2.0
+_HURRIED_SECONDS = 0.2  # for the look-ups, once the time limit has passed
 _LOOK = {
     "font.size": 9.5,
     "axes.edgecolor": style.INK,
@@ -74,6 +76,7 @@ def render(result: Result, estimate: Estimate | None) -> Figures:
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the page spells the name out too
         matplotlib.rcdefaults()
         matplotlib.rcParams.update(_LOOK)  # type: ignore[arg-type]
+        clock.check()
         planes = chosen_planes(result)
         start, failing = (
             (focus(result), None) if estimate is None else (estimate.state, estimate.run)
@@ -116,7 +119,8 @@ def _resolutions(result: Result, plane: Plane, slices: int) -> list[int]:
     started = time.thread_time()
     maps.sample(result, plane, None, _PROBE_PIXELS)
     each = max(time.thread_time() - started, 1e-6) / _PROBE_PIXELS**2
-    affordable = _LOOKUP_SECONDS / (slices * each)
+    seconds = np.clip(clock.seconds_left() / 2, _HURRIED_SECONDS, _LOOKUP_SECONDS)
+    affordable = seconds / (slices * each)
     early, last = (int(np.clip((affordable / k) ** 0.5, _PROBE_PIXELS, most)) for k in (frames, 2))
     return [early] * (frames - 1) + [last]
 
@@ -124,7 +128,7 @@ def _resolutions(result: Result, plane: Plane, slices: int) -> list[int]:
 def _slice(result: Result, plane: Plane, slices: int) -> Slice:
     frames = []
     sizes = _resolutions(result, plane, slices)
-    for horizon, pixels in zip(shown_horizons(result), sizes, strict=True):
+    for horizon, pixels in clock.in_time(zip(shown_horizons(result), sizes, strict=True)):
         lower, upper = maps.sample(result, plane, horizon, pixels)
         frames.append((_frame(plane, upper), _frame(plane, lower)))
     regions, panels = _panel(), _map_panels(plane)
@@ -180,6 +184,7 @@ def _panel(size: tuple[float, float] = (4.9, 5.5), top: float = 0.42, bottom: fl
 
 
 def _drawn(ax: Axes) -> Image.Image:
+    clock.check()
     FigureCanvasAgg(cast(Figure, ax.figure)).draw()
     return _pixels(ax)
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import base64
 import json
 import re
-import time
 from collections.abc import Mapping
 from contextlib import suppress
 from html import escape
@@ -14,7 +13,7 @@ from os import PathLike
 from pathlib import Path
 from string import Template
 
-from nnverify.clock import until
+from nnverify import clock
 from nnverify.estimation import Estimate, quick_estimate
 from nnverify.estimation.wording import estimate_sentences, outlook
 from nnverify.formats.atomic import write_atomically
@@ -27,9 +26,10 @@ from nnverify.report.figures import Figures, Slice, render
 from nnverify.report.planes import focus
 from nnverify.report.timeline import MOST_STATES, keys
 from smc_engine.errors import InputError
+from smc_engine.outcome import OutOfTime
 
 ESTIMATE_SECONDS = 6.0  # after which the report goes without an estimate
-_SLICE_FILE = re.compile(r"(bounds|regions)-(x\d+-x\d+|whole)\.png")
+_PICTURE = re.compile(r"((bounds|regions)(-x\d+-x\d+|-whole)?|horizon|trajectories|states)\.png")
 
 
 def write_report(
@@ -44,27 +44,35 @@ def write_report(
             undecided, or the state has more than two dimensions.
     """
     if estimate is True and shows_estimate(result):
-        check = until(time.perf_counter() + ESTIMATE_SECONDS)
+        check = clock.until(clock.now() + ESTIMATE_SECONDS)
         estimate = quick_estimate(result.problem, result.horizon, check) or False
     shown = estimate if isinstance(estimate, Estimate) else None
     if shown is not None and len(shown.state) != result.problem.dimension:
         raise InputError("estimate: is of a problem with another number of states")
-    figures = render(result, shown)
+    try:
+        figures = render(result, shown)
+        files, text = _files(figures), _page(result, figures, shown)
+    except OutOfTime:
+        files, text = {}, _brief_page(result)
+    for name, content in files.items():
+        write_atomically(Path(folder, name), content)
+    page = Path(folder, "index.html")
+    write_atomically(page, text)
+    for path in page.parent.iterdir():  # pictures of an earlier report would pass for this one's
+        if _PICTURE.fullmatch(path.name) and path.name not in files:
+            with suppress(OSError):
+                path.unlink()
+    return page
+
+
+def _files(figures: Figures) -> dict[str, bytes]:
     files = {"horizon.png": figures.horizon, "trajectories.png": figures.trajectories}
     files["states.png"] = figures.all_states
     for index, each in enumerate(figures.slices):
         suffix = "".join(f"-x{axis}" for axis in each.plane.axes) if index else ""
         suffix = "-whole" if each.plane.is_whole else suffix
         files |= {f"bounds{suffix}.png": each.bounds, f"regions{suffix}.png": each.regions}
-    for name, content in files.items():
-        write_atomically(Path(folder, name), content)
-    page = Path(folder, "index.html")
-    write_atomically(page, _page(result, figures, shown))
-    for path in page.parent.iterdir():  # slices of an earlier report would pass for this one's
-        if _SLICE_FILE.fullmatch(path.name) and path.name not in files:
-            with suppress(OSError):
-                path.unlink()
-    return page
+    return files
 
 
 def shows_estimate(result: Result) -> bool:
@@ -73,7 +81,10 @@ def shows_estimate(result: Result) -> bool:
 
 def _page(result: Result, figures: Figures, estimate: Estimate | None) -> str:
     horizons = shown_horizons(result)
-    bounds = [result.initial_bounds(k) or bounds_at(result, focus(result), k) for k in horizons]
+    bounds = [
+        result.initial_bounds(k) or bounds_at(result, focus(result), k)
+        for k in clock.in_time(horizons)
+    ]
     data = {
         "steps": [wording.steps_text(horizon) for horizon in horizons],
         "lower": [wording.lower_text(each.lower) for each in bounds],
@@ -81,7 +92,7 @@ def _page(result: Result, figures: Figures, estimate: Estimate | None) -> str:
         "slices": [_slice_data(each) for each in figures.slices],
     }
     return Template(_asset("page.html")).substitute(
-        {key: escape(text) for key, text in _texts(result, estimate).items()},
+        _opening(result) | {key: escape(text) for key, text in _texts(result, estimate).items()},
         last=len(horizons) - 1,
         horizon_figure=_address(figures.horizon),
         trajectories_figure=_address(figures.trajectories),
@@ -91,33 +102,45 @@ def _page(result: Result, figures: Figures, estimate: Estimate | None) -> str:
         state_figures=_states(result, figures),
         state_keys=_keys(figures),
         problem_rows=_rows(problem_facts(result)),
-        run_rows=_rows(run_facts(result)),
-        source_rows=_rows(result.problem.sources or {"none": "the problem was built in Python"}),
-        css=_asset("page.css"),
         script=_asset("page.js"),
         data=json.dumps(data).replace("<", "\\u003c"),
     )
 
 
-def _texts(result: Result, estimate: Estimate | None) -> dict[str, str]:
-    """Every piece of plain text in the page. The caller escapes them all."""
+def _brief_page(result: Result) -> str:
+    """The verdict and the settings alone, for when time has run out."""
+    with clock.unlimited():
+        return Template(_asset("brief.html")).substitute(_opening(result))
+
+
+def _opening(result: Result) -> dict[str, str]:
+    """What the whole page and the brief one share, as HTML."""
     problem = result.problem
-    safe, unsafe, undecided = wording.share_texts(result)
-    start = wording.state_text(focus(result))
     notes = [] if result.finished else ["The run is unfinished; its bounds are valid all the same."]
-    at_worst = result.worst_state is not None
-    if at_worst and result.verdict == "fails":
-        notes.append(f"It fails from the initial state {start}.")
+    if result.verdict == "fails" and (state := result.worst_state) is not None:
+        notes.append(f"It fails from the initial state {wording.state_text(state)}.")
     notes += [f"For tighter bounds, {result.advice}."] if result.advice else []
     notes.append(wording.flow_sentence(problem))
+    return {
+        "name": escape(problem.name or "Unnamed problem"),
+        "verdict": result.verdict or "no verdict",
+        "verdict_class": result.verdict or "none",
+        "sentence": escape(wording.verdict_sentence(result)),
+        "notes": escape(" ".join(notes).strip()),
+        "run_rows": _rows(run_facts(result)),
+        "source_rows": _rows(problem.sources or {"none": "the problem was built in Python"}),
+        "css": _asset("page.css"),
+    }
+
+
+def _texts(result: Result, estimate: Estimate | None) -> dict[str, str]:
+    """The other pieces of plain text in the page. The caller escapes them all."""
+    problem = result.problem
+    safe, unsafe, undecided = wording.share_texts(result)
+    start, at_worst = wording.state_text(focus(result)), result.worst_state is not None
     cut, is_undecided = result.horizon > shown_steps(result), result.verdict == "undecided"
     left_out = f"Of the {problem.dimension} states, {MOST_STATES} are shown."
     return {
-        "name": problem.name or "Unnamed problem",
-        "verdict": result.verdict or "no verdict",
-        "verdict_class": result.verdict or "none",
-        "sentence": wording.verdict_sentence(result),
-        "notes": " ".join(notes).strip(),
         "estimate": _estimate_text(result, estimate) if is_undecided else "",
         "late_estimate": "" if is_undecided else _estimate_text(result, estimate),
         "timeline_start": start if estimate is None else wording.state_text(estimate.state),

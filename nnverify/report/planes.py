@@ -11,6 +11,7 @@ import shapely
 from contourpy import contour_generator
 from numpy.typing import ArrayLike
 
+from nnverify.clock import in_time
 from nnverify.geometry.polytope import Polytope
 from nnverify.geometry.region import Region, check_axes_exist
 from nnverify.geometry.shape import checked_axes
@@ -87,10 +88,10 @@ class Plane:
 
     def section(self, regions: Sequence[Region]) -> shapely.Geometry:
         """Where the regions meet the picture. This serves drawing only, and is not rounded."""
-        return shapely.union_all([self._section(region) for region in regions])
+        return shapely.union_all([self._section(region) for region in in_time(regions)])
 
     def _section(self, region: Region) -> shapely.Geometry:
-        cover = shapely.union_all([self._cut(part) for part in region.parts])
+        cover = shapely.union_all([self._cut(part) for part in in_time(region.parts)])
         if region.curved is None or not cover.area:
             return cover
         across, up = np.linspace(cover.bounds[:2], cover.bounds[2:], _CURVE_POINTS).T

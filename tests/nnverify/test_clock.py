@@ -70,3 +70,19 @@ def test_an_interrupt_ends_the_tasks_on_other_threads():
     with pytest.raises(KeyboardInterrupt), Workers(2) as workers:
         workers.threads(task, [False, True])
     assert ended
+
+
+def test_overtime_starts_at_the_first_look_after_the_deadline_or_a_signal(monkeypatch):
+    time, signals = FakeClock(monkeypatch), []
+    for overtime, start in ((clock.Overtime(10), 60), (clock.Overtime(math.inf, signals.copy), 70)):
+        with overtime.up_to(1):
+            assert not is_out_of_time()
+            time.reading = start  # as after a compilation
+            signals.append(start)
+            assert not is_out_of_time()
+            time.reading += 1
+            assert is_out_of_time()
+        with overtime.up_to(2):
+            assert not is_out_of_time()
+            assert clock.seconds_left() == 0
+        signals.clear()

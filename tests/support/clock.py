@@ -9,6 +9,7 @@ class FakeClock:
     def __init__(self, monkeypatch, tick=0.0):
         self.reading, self.tick, self.looks = 0.0, tick, 0
         monkeypatch.setattr(time, "perf_counter", self)
+        monkeypatch.setattr(time, "process_time", lambda: self.reading)
 
     def __call__(self):
         self.looks += 1

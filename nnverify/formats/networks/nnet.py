@@ -8,8 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
+from nnverify import clock
 from nnverify.formats.networks import activations, layers
-from nnverify.formats.networks.budget import require_size, watch_deadline
+from nnverify.formats.networks.budget import require_size
 from nnverify.formats.networks.outputs import require_only_output
 from nnverify.formats.networks.tensor import Tensor
 from smc_engine.errors import InputError
@@ -76,7 +77,7 @@ class _Lines:
         return InputError(f"line {self._number}: {cause}")
 
     def numbers(self, what: str, *counts: int, finite: bool = True) -> list[float]:
-        watch_deadline()
+        clock.check()
         self._number, words = next(self._rest, (self._number, []))
         if not words:
             raise InputError(f"the file ends after line {self._number}, before {what}")

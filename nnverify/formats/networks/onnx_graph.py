@@ -6,9 +6,9 @@ from collections.abc import Generator, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from nnverify import clock
 from nnverify.formats.messages import located, parsing
 from nnverify.formats.networks import onnx_schema as schema
-from nnverify.formats.networks.budget import watch_deadline
 from nnverify.formats.networks.onnx_nodes import Runner, value_inputs
 from nnverify.formats.networks.onnx_schema import Value, operator_name, proto
 from nnverify.formats.networks.tensor import Tensor
@@ -72,7 +72,7 @@ class Graph:
         """Run the nodes on `values`, where of all that they use only the `kept` remain."""
         last_use = {name: place for place, node in nodes.items() for name in _uses(node)}
         for place, node in nodes.items():
-            watch_deadline()
+            clock.check()
             is_read = not read.isdisjoint(node.output)
             with located(place), parsing("node"):
                 inputs = {name: values[name] for name in _uses(node)}

@@ -12,7 +12,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nnverify.formats.networks.budget import require_size, watch_deadline
+from nnverify import clock
+from nnverify.formats.networks.budget import require_size
 
 _MOST_TAPS = 8  # each tap costs a pass over the next layer's weights; beyond, BLAS is quicker
 _PRODUCT_WORK = 2**31  # multiplications between two looks at the clock: some 0.1 s
@@ -79,7 +80,7 @@ class Term:
                 self.factors.reshape(-1, rows, len(matrix)),
                 strict=True,
             ):
-                watch_deadline()
+                clock.check()
                 for row, entry in np.argwhere(factors):
                     product[taps[row, entry] * rows + row] += factors[row, entry] * matrix[entry]
         return Term(self.count, product.reshape(self.count, *shape))
@@ -121,6 +122,6 @@ def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     product = np.empty((len(left), right.shape[1]))
     rows = max(1, _PRODUCT_WORK // max(1, right.size))
     for start in range(0, len(left), rows):
-        watch_deadline()
+        clock.check()
         product[start : start + rows] = left[start : start + rows] @ right
     return product

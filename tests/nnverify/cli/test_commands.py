@@ -114,3 +114,7 @@ def test_a_wrong_file_exits_with_status_2(maze_file, tmp_path):
     run = nnverify("verify", path)
     assert (run.status, run.out) == (2, "")
     assert all(word in run.err for word in ("typo.toml", "treshold", "threshold"))
+
+
+def test_the_version_is_printed():
+    assert nnverify("--version") == (0, f"nnverify {nv.__version__}\n", "")

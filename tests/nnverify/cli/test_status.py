@@ -92,10 +92,10 @@ def test_a_closed_pipe_does_not_cost_the_result(command, tmp_path, monkeypatch):
 def test_only_a_second_ctrl_c_cuts_off_the_saving(
     command, tmp_path, monkeypatch, numbers, status, is_saved
 ):
-    def disturbed(result, folder, save=saved.save_result):
+    def disturbed(result, folder, save=saved.save_result, **options):
         for number in numbers:
             signal.raise_signal(number)
-        save(result, folder)
+        save(result, folder, **options)
 
     monkeypatch.setattr(saved, "save_result", disturbed)
     assert nnverify(*command, "--out", tmp_path).status == status

@@ -144,9 +144,9 @@ def test_building_a_partition_looks_at_the_clock_throughout_and_can_be_taken_up_
     def problem():
         return random_walk(sensor=nv.Lidar(rays=5), obstacles=scattered_boxes(2))
 
-    looks = []
+    looks, whole = [], problem()
     with limited_by(lambda: looks.append(1)):
-        faces = len(problem().faces)
+        faces = len(whole.faces)
     assert len(looks) > 3 * faces
     cut_short, allowed = problem(), iter(range(len(looks) - 1))
 
