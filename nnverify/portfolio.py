@@ -121,7 +121,7 @@ PORTFOLIO = {
     ),
     "paper": Method(
         "paper",
-        _module("unported", module="paper"),
+        _module("paper"),
         _needs_snn_smc,
         joins=(),
     ),

@@ -1,6 +1,7 @@
 """The paper's three experiments on the maze: to the letter, with the mass theory, and coupled."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -130,7 +131,7 @@ def _results(problem: nv.Problem, quick: bool) -> Results:
         for label, switches in _VARIANTS.items():
             settings = checked_settings(problem, method="paper", **switches)
             *earlier, results[label] = improve(Job(problem, settings, workers), edges)
-            edges = edges or (earlier[-1] if earlier else None)
+            edges = edges or replace(earlier[-2], bounds=(), certificates=())
     for label, size in ((COARSE_CHAIN, results[BOTH].cells), (FINE_CHAIN, _FINE_CELLS)):
         results[label] = nv.verify(problem, "imc", cells=round(size ** (1 / problem.dimension)))
     return results | _rivals(problem, quick)

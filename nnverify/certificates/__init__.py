@@ -3,10 +3,12 @@
 from nnverify.certificates.base import Certificate, Unrecorded
 from nnverify.certificates.grid import GridCertificate
 from nnverify.certificates.imc import ChainCertificate
+from nnverify.certificates.partition import Partition
 
 _TYPES: list[type[Certificate]] = [
     Unrecorded,
     GridCertificate,
     ChainCertificate,
+    Partition,
 ]
 KINDS = {each.kind: each for each in _TYPES}

@@ -19,6 +19,7 @@ from nnverify.parallel import Workers
 RULES: dict[str, str] = {
     "grid": "grid",
     "imc": "imc",
+    "partition": "paper",
 }
 
 DEFAULT_MEMORY = 3 * 2**30

@@ -8,7 +8,7 @@ import numpy as np
 
 from nnverify.geometry.polytope import Polytope
 from nnverify.step.encoding import rescale, standardise
-from smc_engine.arrays import Array
+from smc_engine.arrays import EPSILON, Array
 
 # Covers the relative error of a deviation that `rescale` accepts, and of Φ and its inverse.
 _RELATIVE_ERROR = 1e-12
@@ -63,6 +63,13 @@ def probability(z: float) -> float:
         return 0.0
     value = 0.5 * math.erfc(-(z + _RELATIVE_ERROR * abs(z)) / math.sqrt(2))
     return min(1.0, value * (1 + _RELATIVE_ERROR) + 1e-320)
+
+
+def stds_across(normals: Array, covariance: Array) -> Array:
+    """Return sqrt(aᵀΣa) for each row a of `normals`, rounded up."""
+    size = ((np.abs(normals) @ np.abs(covariance)) * np.abs(normals)).sum(axis=1)
+    error = (2 * len(covariance) + 8) * EPSILON * size
+    return np.sqrt(np.maximum(((normals @ covariance) * normals).sum(axis=1), 0.0) + error)
 
 
 def _exact_variance(normal: Array, covariance: Array) -> float:

@@ -8,8 +8,8 @@ from scipy.special import ndtr
 
 import nnverify as nv
 from benchmarks.reference import Reference
+from nnverify.methods import paper as method
 from nnverify.methods.job import Job, Settings
-from nnverify.methods.paper import framework
 from nnverify.model.working import safe_sample
 from nnverify.scheduler import improve
 from nnverify.step.source import Source
@@ -135,7 +135,8 @@ def test_two_workers_give_the_same_bounds():
 
 @pytest.fixture
 def every_result(monkeypatch):
-    monkeypatch.setattr(framework, "_SECONDS_BETWEEN_RESULTS", 0.0)
+    monkeypatch.setattr(method, "_SECONDS_BETWEEN_PROPOSALS", 0.0)
+    monkeypatch.setattr(method, "_WORK_A_PREVIEW", 0)
     job = Job(CORRIDOR, Settings(3, "paper", cells=3))
     return job, list(improve(job))
 
@@ -151,7 +152,7 @@ def test_a_resumed_run_repeats_no_work_and_ends_the_same(every_result, tmp_path,
     sources, build = [], Source.__init__
     monkeypatch.setattr(Source, "__init__", lambda *a: sources.append(1) or build(*a))
     work = []
-    for stop in (2, len(results) // 2, -2):
+    for stop in (2, len(results) // 2, -3):
         results[stop].save(tmp_path)
         *_, resumed = improve(job, nv.load_result(tmp_path))
         assert np.array_equal(all_horizons(resumed), all_horizons(results[-1]))
@@ -162,8 +163,9 @@ def test_a_resumed_run_repeats_no_work_and_ends_the_same(every_result, tmp_path,
 def test_saved_work_on_another_partition_is_not_used(every_result):
     job, results = every_result
     other = replace(job, settings=replace(job.settings, cells=2))
-    (*_, fresh), (*_, resumed) = improve(other), improve(other, results[-2])
-    assert np.array_equal(all_horizons(resumed), all_horizons(fresh))
+    (*_, fresh), (*_, resumed) = improve(other), improve(other, results[-3])
+    (own, _), (expected,) = resumed.bounds, fresh.bounds
+    assert np.array_equal(own.upper, expected.upper)
 
 
 @pytest.mark.parametrize("rows", [0, 5, 12])

@@ -8,10 +8,12 @@ from scipy.stats import multivariate_normal
 
 import nnverify as nv
 from benchmarks.reference import Reference
+from nnverify.methods import paper as method
 from nnverify.methods.job import Job, Settings
-from nnverify.methods.paper.mass import budget, rounds, unsafe
+from nnverify.methods.paper import mass as budget
 from nnverify.parallel import Workers
 from nnverify.scheduler import improve
+from nnverify.step import spread, unsafe_set
 from nnverify.step.mass_theory import SourceSearch
 from nnverify.step.source import Source
 from tests.support.clock import FakeClock
@@ -26,7 +28,7 @@ LINE = np.linspace(-4, 4, 301)[:, None]
 
 @pytest.fixture(autouse=True)
 def coarse_covers(monkeypatch):
-    monkeypatch.setattr(unsafe, "_MOST_CUTS", 40)
+    monkeypatch.setattr(unsafe_set, "_MOST_CUTS", 40)
 
 
 def mass(problem, **settings):
@@ -93,14 +95,14 @@ def test_the_unsafe_set_gets_its_mass_from_one_mean():
 
 
 def test_a_slanted_obstacle_is_covered_closely(monkeypatch):
-    monkeypatch.setattr(unsafe, "_MOST_CUTS", 200)
+    monkeypatch.setattr(unsafe_set, "_MOST_CUTS", 200)
     square = np.array([[1, -0.5], [2, -0.5], [2, 0.5], [1, 0.5]]) @ [[0.8, 0.6], [-0.6, 0.8]]
     truth = (ndtr(2) - ndtr(1)) * (ndtr(0.5) - ndtr(-0.5))
     assert truth <= one_step(obstacles=[polygon(square)]) <= 1.25 * truth
 
 
 def test_correlated_noise_is_taken_in_its_own_frame(monkeypatch):
-    monkeypatch.setattr(unsafe, "_MOST_CUTS", 200)
+    monkeypatch.setattr(unsafe_set, "_MOST_CUTS", 200)
     covariance = [[0.5, 0.4], [0.4, 0.5]]
     bounds = [
         one_step(noise=nv.Noise(covariance=covariance), obstacles=[box([[0.5, 2], side])])
@@ -126,7 +128,7 @@ def test_noises_that_share_no_frame_are_served():
 def test_the_maze_is_certified_and_few_edges_are_searched(maze, cases, monkeypatch):
     searches, edges, solve = [], [], SourceSearch.solve
     monkeypatch.setattr(SourceSearch, "solve", lambda *a: searches.append(1) or solve(*a))
-    monkeypatch.setattr(budget, "work_of_graph", lambda *a: edges.append(a[-1]) or 0)
+    monkeypatch.setattr(budget, "_work_of", lambda *a: edges.append(a[-1]) or 0)
     reference, result = Reference.of(maze, cases / "maze-32.toml"), mass(maze, tolerance=0.45)
     reference.check(result)
     assert result.verdict == "holds"
@@ -155,8 +157,9 @@ def test_normalisation_only_tightens():
 @pytest.fixture
 def every_result(monkeypatch):
     """A job, and each of its results with the number of sources that had been built by then."""
-    monkeypatch.setattr(rounds, "_SECONDS_BETWEEN_RESULTS", 0.0)
-    monkeypatch.setattr(rounds, "_CELLS_A_BUNDLE", 3)
+    monkeypatch.setattr(method, "_SECONDS_BETWEEN_PROPOSALS", 0.0)
+    monkeypatch.setattr(method, "_WORK_A_PREVIEW", 0)
+    monkeypatch.setattr(spread, "_QUICK_BUNDLE", 3)
     sources, build = [], Source.__init__
     monkeypatch.setattr(Source, "__init__", lambda *a: sources.append(1) or build(*a))
     job = Job(DRIFT, Settings(3, "paper", theory="mass", tolerance=0.2))
@@ -172,7 +175,7 @@ def test_results_only_get_better(every_result):
 def test_a_resumed_run_repeats_no_query_and_ends_the_same(every_result, tmp_path):
     job, results, sources = every_result
     last, total = results[-1]
-    for result, done in [*results[:-1:4], results[-2]]:
+    for result, done in [*results[:-1:4], results[-3]]:
         result.save(tmp_path)
         sources.clear()
         *_, resumed = improve(job, nv.load_result(tmp_path))
@@ -194,7 +197,7 @@ def test_saved_work_of_another_job_is_not_used(every_result):
     job, results, sources = every_result
     other = replace(job, settings=replace(job.settings, cells=5, refine=False))
     sources.clear()
-    *_, resumed = improve(other, results[-2][0])
+    *_, resumed = improve(other, results[-3][0])
     assert resumed.cells == len(sources) == 5
 
 
@@ -213,6 +216,14 @@ def test_the_time_limit_leaves_a_valid_result_to_go_on_from(every_result, count,
     assert (all_horizons(last) >= all_horizons(results[-1][0])).all()
     list(improve(job, last))
     assert len(sources) == results[-1][1]
+
+
+def test_a_time_limit_takes_the_run_past_its_limit_on_work(monkeypatch):
+    unlimited = mass(DRIFT, tolerance=0.2)
+    monkeypatch.setattr(budget, "_WORK", 0)
+    assert mass(DRIFT, tolerance=0.2).cells < unlimited.cells
+    patient = mass(DRIFT, tolerance=0.2, time_limit=1000)
+    assert np.array_equal(all_horizons(patient), all_horizons(unlimited))
 
 
 def test_the_memory_limit_ends_refinement_and_refuses_a_grid():

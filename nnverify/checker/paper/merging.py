@@ -3,14 +3,19 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from nnverify.model.grid import Indices
+from nnverify.geometry.polytope_list import Indices
 from smc_engine.arrays import Array
 from smc_engine.kernels import entry_point, kernel
 
 
 @entry_point
 def merge_targets(
-    targets: Indices, bounds: Array, values: Array, gaps: NDArray[np.uint8], gap: int, p: float
+    targets: NDArray[np.int32],
+    bounds: Array,
+    values: Array,
+    gaps: NDArray[np.uint8],
+    gap: int,
+    p: float,
 ) -> Array:
     """The merging loop of Algorithm 3: run Algorithm 2 on one row until nothing changes.
 
@@ -30,7 +35,7 @@ def merge_targets(
 
 @kernel
 def _merge_groups(
-    targets: Indices,
+    targets: NDArray[np.int32],
     values: Array,
     gaps: NDArray[np.uint8],
     gap: int,
@@ -62,7 +67,7 @@ def _merge_groups(
 
 @kernel
 def _are_disjoint(
-    i: int, j: int, targets: Indices, leaders: Indices, gaps: NDArray[np.uint8], gap: int
+    i: int, j: int, targets: NDArray[np.int32], leaders: Indices, gaps: NDArray[np.uint8], gap: int
 ) -> bool:
     """Whether every member of the group led by i is apart from every member of that led by j."""
     for first in range(i, len(targets)):

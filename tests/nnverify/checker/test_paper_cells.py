@@ -3,7 +3,7 @@ import pytest
 import shapely
 
 import nnverify as nv
-from nnverify.methods.paper.cells import initial_cells, unsafe_targets
+from nnverify.checker.paper.cells import initial_cells, unsafe_targets
 from tests.support.problems import random_walk, star_polygon
 
 

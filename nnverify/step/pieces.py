@@ -8,11 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri
 
+from nnverify.geometry.holes import SLIVER
 from nnverify.geometry.hull import Hull
 from nnverify.geometry.polytope import Polytope, with_bounds
 from nnverify.geometry.polytope_list import Indices, is_slanted
-from nnverify.methods.paper.cells import SLIVER
-from nnverify.methods.paper.edges import far_mass
 from nnverify.model.noise import Noise
 from nnverify.model.problem import Problem
 from nnverify.step.box_targets import BoxTargets
@@ -20,6 +19,10 @@ from nnverify.step.frame import Frame, noise_frame
 from smc_engine.arrays import Array
 from smc_engine.errors import InputError
 from smc_engine.oracles.program import affine_rows
+
+# The far mass must be well above what a frame's slack leaves out, and so small that twice its
+# radius leaves under a hundredth of it.
+FAR_MASSES = 1e-40, 1e-6
 
 _SLIGHT = 100.0  # times the far mass: an edge under this is not worth a linear program
 _THINNEST = 1e-7  # in standard deviations; the mass of a thinner box would lose its digits
@@ -48,7 +51,7 @@ class Frames:
     far: float
 
     @classmethod
-    def of(cls, problem: Problem, steps: Sequence[int]) -> "Frames":
+    def of(cls, problem: Problem, steps: Sequence[int], far: float) -> "Frames":
         """Return the frames for the noise of each of `steps`, which ascend."""
         try:
             frames = [noise_frame(problem, steps[-1] + 1)] * len(steps)
@@ -56,7 +59,7 @@ class Frames:
             frames = [_own_frame(problem, step) for step in steps]
         stds = np.array([frame.std(step) for frame, step in zip(frames, steps, strict=True)])
         transforms, slacks = [f.transform for f in frames], [f.slack for f in frames]
-        far = far_mass(problem) if any(problem.covariance(step).any() for step in steps) else 0.0
+        far = far if any(problem.covariance(step).any() for step in steps) else 0.0
         return cls(np.array(transforms), stds, np.array(slacks), frames[0].extent, far)
 
     def __len__(self) -> int:

@@ -1,24 +1,23 @@
 """All that the engine is asked about one cell. Cells are independent, and may be done anywhere."""
 
-import time
 from collections.abc import Sequence
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
+from nnverify import clock
 from nnverify.geometry.hull import Hull
 from nnverify.geometry.polytope import Polytope
-from nnverify.geometry.polytope_list import Indices
-from nnverify.methods.paper.mass.frames import Frames
-from nnverify.methods.paper.mass.unsafe import UnsafeSet
 from nnverify.model.problem import Problem
 from nnverify.step.box_targets import BoxTargets
+from nnverify.step.pieces import Frames
 from nnverify.step.shared_image import SharedImage
 from nnverify.step.source import Source
+from nnverify.step.unsafe_set import UnsafeSet
 from smc_engine.arrays import Array
-from smc_engine.outcome import OutOfTime, watch_clock
 
 
 class Findings(NamedTuple):
@@ -29,7 +28,7 @@ class Findings(NamedTuple):
 
     unsafe: Array  # (noises,): bounds on the edge to the unsafe set
     hull: Hull | None
-    caps: Array  # (k, 3): a noise, a node's name, and a log bound from that edge's own search
+    caps: Array  # (k, 2 + 2n): a noise, a log bound from an edge's own search, and the target's box
     # The rest only guides the refinement.
     centre: Array  # (n,): a typical mean
     unsafe_at_centre: Array  # (noises,)
@@ -45,55 +44,53 @@ class Findings(NamedTuple):
 
     @classmethod
     def unpacked(cls, vector: Array, noises: int, n: int) -> "Findings":
-        sizes = np.cumsum([3, noises, noises, n, n, 3 * int(vector[0]), 2 * n])
-        head, unsafe, at_centre, centre, stretch, caps, box, cuts = np.split(vector.copy(), sizes)
-        hull = Hull(box.reshape(n, 2), cuts.reshape(-1, 1 + n)) if len(box) else None
-        return cls(
-            unsafe, hull, caps.reshape(-1, 3), centre, at_centre, stretch, head[1], int(head[2])
+        ends = accumulate(
+            [0, 3, noises, noises, n, n, (2 + 2 * n) * int(vector[0]), 2 * n, len(vector)]
         )
+        head, unsafe, at_centre, centre, stretch, caps, box, cuts = (
+            vector[a:b] for a, b in pairwise(ends)
+        )
+        caps = caps.reshape(-1, 2 + 2 * n)
+        hull = Hull(box.reshape(n, 2), cuts.reshape(-1, 1 + n)) if len(box) else None
+        return cls(unsafe, hull, caps, centre, at_centre, stretch, head[1], int(head[2]))
 
 
 @dataclass(frozen=True)
 class Inquiry:
-    """What every cell of one partition needs. `deadline` is a reading of `time.time`."""
+    """What every cell of one partition needs."""
 
     problem: Problem
     frames: Frames
     unsafe: Sequence[UnsafeSet]  # for each noise
     nodes: Sequence[BoxTargets]  # for each noise
-    names: Indices  # (nodes,)
     oracle: str
-    deadline: float
 
-    def answer(self, cells: Sequence[tuple[int, Polytope, int]]) -> list[tuple[int, Array]]:
-        """Take cells as (index, polytope, face). Returns the packed findings made in time."""
-        deadline, found = time.perf_counter() + (self.deadline - time.time()), []
-        with suppress(OutOfTime), np.errstate(over="ignore", invalid="ignore"):
-            for index, polytope, face in cells:
-                watch_clock(deadline)
-                found.append((index, self._findings(polytope, face, deadline).packed()))
-        return found
+    @np.errstate(over="ignore", invalid="ignore")
+    def findings(self, polytope: Polytope, face: int) -> Array:
+        """Return the packed findings about the cell `polytope` on a face."""
+        return self._findings(polytope, face).packed()
 
-    def _findings(self, polytope: Polytope, face: int, deadline: float) -> Findings:
+    def _findings(self, polytope: Polytope, face: int) -> Findings:
         problem, frames = self.problem, self.frames
         source = Source(problem, polytope, problem.faces[face], self.oracle)
         if source.empty:
             return self._without_hull(0.0)
         units = np.abs(frames.inverse) @ frames.units
-        with closing(SharedImage(problem, source, units, deadline)) as image:
+        with closing(SharedImage(problem, source, units, clock.deadline())) as image:
             if not image.bounded:
                 return self._without_hull(1.0)
             caps, on_unsafe = [], []
             for noise, nodes in enumerate(self.nodes):
                 on_unsafe.append(image.settle(self.unsafe[noise].cover))
-                caps += [(noise, self.names[i], cap) for i, cap in image.settle(nodes).items()]
+                settled = image.settle(nodes).items()
+                caps += [(noise, cap, *nodes.boxes[i].ravel()) for i, cap in settled]
         pairs = zip(self.unsafe, on_unsafe, strict=True)
         in_frame = frames.transforms[0] @ image.slopes @ frames.inverse
         shares = np.ptp(polytope.bounds, axis=1) / np.ptp(problem.domain.bounds, axis=1)
         return Findings(
             np.array([unsafe.bound(image.hull, known, units) for unsafe, known in pairs]),
             image.hull,
-            np.reshape(caps, (-1, 3)),
+            np.array(caps),
             image.centre,
             np.array([unsafe.at(image.centre) for unsafe in self.unsafe]),
             np.linalg.norm(in_frame * frames.units / frames.units[:, None], axis=0),
@@ -103,4 +100,4 @@ class Inquiry:
 
     def _without_hull(self, unsafe: float) -> Findings:
         bounds, nothing = np.full(len(self.frames), unsafe), np.zeros(self.problem.dimension)
-        return Findings(bounds, None, np.empty((0, 3)), nothing, bounds, nothing, 0.0, 0)
+        return Findings(bounds, None, np.empty(0), nothing, bounds, nothing, 0.0, 0)

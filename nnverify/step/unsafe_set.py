@@ -9,14 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnverify.clock import in_time
+from nnverify.geometry.holes import Holes
 from nnverify.geometry.hull import Hull
 from nnverify.geometry.polytope_list import Indices, PolytopeList, is_slanted, widened
-from nnverify.methods.paper.cells import Holes
-from nnverify.methods.paper.graph import stds_across
-from nnverify.methods.paper.mass.frames import Frames, Piece
 from nnverify.model.problem import Problem
-from nnverify.step.augmented import probability
+from nnverify.step.augmented import probability, stds_across
 from nnverify.step.box_targets import BoxTargets, greatest_masses, rounded_up
+from nnverify.step.pieces import Frames, Piece
 from smc_engine.arrays import EPSILON, Array
 
 _MOST_CUTS = 600  # in covering the slanted sides of all pieces
@@ -150,7 +149,7 @@ def _cover(frames: Frames, pieces: list[Piece]) -> list[tuple[int, Array]]:
 
 
 def _overshoot(frames: Frames, piece: Piece) -> tuple[float, int]:
-    """How far the piece's box in the first frame reaches past it, and the axis most to blame."""
+    """How far the piece's box in the first frame reaches past it, and the axis that adds most."""
     box, units = piece.boxes[0], frames.units
     around = frames.extent + np.outer(_BORDER * units, [-1, 1])
     if ((box[:, 0] > around[:, 1]) | (box[:, 1] < around[:, 0])).any():

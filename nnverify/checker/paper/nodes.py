@@ -12,42 +12,40 @@ from typing import NamedTuple
 import numpy as np
 
 from nnverify.clock import in_time
-from nnverify.geometry.polytope_list import Indices, PolytopeList
-from nnverify.methods.paper.cells import Holes
-from nnverify.methods.paper.mass.frames import Frames, Piece
+from nnverify.geometry.holes import Holes
+from nnverify.geometry.polytope_list import Indices
 from nnverify.model.problem import Problem
+from nnverify.step.pieces import Frames, Piece
 from smc_engine.arrays import Array
 
 
-class Cell(NamedTuple):
+class Part(NamedTuple):
+    """A cell of a node."""
+
     piece: Piece
     face: int  # its index among the problem's faces
 
 
-Node = list[Cell]
+Node = dict[int, Part]
+"""Its cells, each under a number that its halves keep."""
 
 
 @dataclass(frozen=True, eq=False)
-class Partition:
-    """`cells` in the order of their nodes' `names` (cells,). No name is ever used again."""
+class Nodes:
+    """The `cells` of all nodes in order, and the node that `owners` (cells,) gives each."""
 
-    cells: Sequence[Cell]
-    names: Indices
+    cells: Sequence[Part]
+    owners: Indices
 
     @classmethod
-    def of(cls, nodes: Sequence[Node]) -> "Partition":
-        names = np.repeat(np.arange(len(nodes)), [len(node) for node in nodes])
-        return cls([cell for node in nodes for cell in node], names)
+    def of(cls, nodes: Sequence[Node]) -> "Nodes":
+        owners = np.repeat(np.arange(len(nodes)), [len(node) for node in nodes])
+        return cls([cell for node in nodes for cell in node.values()], owners)
 
     @cached_property
     def starts(self) -> Indices:
         """(nodes,): the first cell of each node."""
-        return np.flatnonzero(np.diff(self.names, prepend=-1))
-
-    @cached_property
-    def owners(self) -> Indices:
-        """(cells,): the node of each cell."""
-        return np.searchsorted(self.names[self.starts], self.names)
+        return np.flatnonzero(np.diff(self.owners, prepend=-1))
 
     @cached_property
     def boxes(self) -> Array:
@@ -56,29 +54,20 @@ class Partition:
         low = np.minimum.reduceat(boxes[..., 0], self.starts)
         return np.stack([low, np.maximum.reduceat(boxes[..., 1], self.starts)], axis=-1)
 
-    @cached_property
-    def polytopes(self) -> PolytopeList:
-        return PolytopeList.of([cell.piece.polytope for cell in self.cells])
+    def split(self, frames: Frames, axes: Mapping[int, int]) -> tuple["Nodes", Indices]:
+        """Halve each node in `axes` along its axis. The halves go last.
 
-    def split(self, frames: Frames, axes: Mapping[int, int]) -> tuple["Partition", Indices]:
-        """Halve each node in `axes` along its axis. The halves go last, under new names.
-
-        Also returns the cell that each new cell came from.
+        Also returns the cell that each cell came from.
         """
-        kept = np.flatnonzero(~np.isin(self.owners, list(axes))).tolist()
-        cells, names, parents = [self.cells[i] for i in kept], self.names[kept].tolist(), kept
-        name, ends = int(self.names[-1]) + 1, np.append(self.starts, len(self.cells)).tolist()
-        for node, axis in in_time(axes.items()):
-            members, middle = range(ends[node], ends[node + 1]), self.boxes[node, 0, axis].mean()
-            halves = [frames.halves(self.cells[i].piece, axis, middle) for i in members]
-            for side in zip(*halves, strict=True):
-                for parent, piece in zip(members, side, strict=True):
-                    if piece is not None:
-                        cells.append(Cell(piece, self.cells[parent].face))
-                        names.append(name)
-                        parents.append(parent)
-                name += 1
-        return Partition(cells, np.array(names)), np.array(parents)
+        members = [each.tolist() for each in np.split(np.arange(len(self.cells)), self.starts[1:])]
+        nodes = [
+            {i: self.cells[i] for i in each} for k, each in enumerate(members) if k not in axes
+        ]
+        for node, axis in axes.items():
+            cells = {i: self.cells[i] for i in members[node]}
+            nodes += filter(None, _halves(frames, cells, axis, self.boxes[node, 0, axis].mean()))
+        parents = [parent for node in nodes for parent in node]
+        return Nodes.of(nodes), np.array(parents)
 
 
 def first_nodes(problem: Problem, frames: Frames, counts: Sequence[int]) -> Iterator[Node]:
@@ -88,24 +77,22 @@ def first_nodes(problem: Problem, frames: Frames, counts: Sequence[int]) -> Iter
     """
     holes = Holes(problem.domain, (*problem.obstacles, *problem.goals))
     pieces = (frames.within(face.region, problem.domain.bounds) for face in in_time(problem.faces))
-    whole = [Cell(piece, face) for face, piece in enumerate(pieces) if piece is not None]
+    whole = {face: Part(piece, face) for face, piece in enumerate(pieces) if piece is not None}
     axes = zip(frames.extent, counts, strict=True)
     lines = [np.linspace(low, high, count + 1)[1:-1] for (low, high), count in axes]
     for tile in _tiles(frames, whole, lines):
         for node in in_time(_along_holes(frames, holes, tile)):
-            if cells := [rest for cell in node for rest in _without(frames, holes, cell)]:
-                yield cells
+            if cells := [rest for cell in node.values() for rest in _without(frames, holes, cell)]:
+                yield dict(enumerate(cells))
 
 
 def _halves(frames: Frames, node: Node, axis: int, position: float) -> tuple[Node, Node]:
-    below: Node = []
-    above: Node = []
-    for cell in in_time(node):
-        for side, piece in zip(
-            (below, above), frames.halves(cell.piece, axis, position), strict=True
-        ):
-            side += [] if piece is None else [Cell(piece, cell.face)]
-    return below, above
+    sides: tuple[Node, Node] = {}, {}
+    for number, cell in in_time(node.items()):
+        for side, piece in zip(sides, frames.halves(cell.piece, axis, position), strict=True):
+            if piece is not None:
+                side[number] = Part(piece, cell.face)
+    return sides
 
 
 def _tiles(frames: Frames, node: Node, lines: list[Array]) -> Iterator[Node]:
@@ -126,7 +113,7 @@ def _along_holes(frames: Frames, holes: Holes, tile: Node) -> Iterator[Node]:
     todo = [tile]
     while todo:
         node = todo.pop()
-        boxes = np.array([cell.piece.polytope.bounds for cell in node])
+        boxes = np.array([cell.piece.polytope.bounds for cell in node.values()])
         box = np.column_stack([boxes[:, :, 0].min(axis=0), boxes[:, :, 1].max(axis=0)])
         crossing = (
             (axis, position)
@@ -147,8 +134,8 @@ def _sides(frames: Frames, normals: Array, offsets: Array) -> Iterator[tuple[int
             yield int(axes[0]), offset / normal[axes[0]]
 
 
-def _without(frames: Frames, holes: Holes, cell: Cell) -> Iterator[Cell]:
+def _without(frames: Frames, holes: Holes, cell: Part) -> Iterator[Part]:
     for rest in holes.cut_from(cell.piece.polytope):
         piece = cell.piece if rest is cell.piece.polytope else frames.within(rest, rest.bounds)
         if piece is not None:
-            yield Cell(piece, cell.face)
+            yield Part(piece, cell.face)
