@@ -18,7 +18,6 @@ MAX_OPERATIONS = 50_000
 _LONGEST_SUM = 96
 _LONGEST_FRACTION = 2_000  # bits
 _LARGEST, _SMALLEST = mpq(1e300), mpq(1e-300)
-_MAY_BE_UNDEFINED = (functions.POWER, functions.LOG, functions.TAN)
 
 
 class Value(NamedTuple):
@@ -208,7 +207,8 @@ class Builder:
             if len(self._slots) >= MAX_OPERATIONS:
                 raise InputError(f"the step takes more than the limit of {MAX_OPERATIONS:,} nodes")
             self._slots[operation] = self._size
-            if operation.code in _MAY_BE_UNDEFINED or not self._partial.isdisjoint(operation.slots):
+            partial = operation.code in functions.MAY_BE_UNDEFINED
+            if partial or not self._partial.isdisjoint(operation.slots):
                 self._partial.update(range(self._size, self._size + count))
             self._size += count
         return self._slots[operation]

@@ -14,10 +14,10 @@ MAX_DEPTH = 100
 NAME = re.compile(r"[^\W\d]\w*")
 _TOKEN = re.compile(
     rf"(?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
-    rf"|(?P<name>{NAME.pattern})|(?P<sign>\*\*|[<>=!]=|\S)"
+    rf"|(?P<name>{NAME.pattern})|(?P<sign>\*\*|//|[<>=!]=|\S)"
 )
 COMPARISONS = ("<=", "<", ">=", ">")
-_BINDING = {"+": 1, "-": 1, "*": 2, "/": 2, "**": 4, "^": 4}
+_BINDING = {"+": 1, "-": 1, "*": 2, "/": 2, "//": 2, "%": 2, "**": 4, "^": 4}
 _NEGATION = 3
 _HINTS = {
     "==": "only <=, <, >= and > compare",

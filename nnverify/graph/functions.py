@@ -15,6 +15,9 @@ from smc_engine.network import ACTIVATIONS
 # CLIP holds a value between its two parameters, and POWER raises it to the first.
 CLIP, ABS, POWER, EXP, LOG, SIN, COS, TAN, ATAN, TANH = range(10)
 SIGMOID, ELU, SOFTPLUS, SILU, GELU, GELU_TANH = range(10, 16)
+# ROUND takes a half to the even neighbour.
+FLOOR, ROUND, ASIN, ACOS, ATANH, ACOSH, ASINH, SINH, COSH = range(16, 25)
+MAY_BE_UNDEFINED = (POWER, LOG, TAN, ASIN, ACOS, ATANH, ACOSH)
 
 DEFINED, PARTLY_DEFINED, UNDEFINED = 0, 1, 2
 
@@ -54,6 +57,15 @@ AT_POINTS: dict[int, Callable[[Array, float, float], Array]] = {
     COS: _plain(np.cos),
     TAN: _plain(np.tan),
     ATAN: _plain(np.arctan),
+    FLOOR: _plain(np.floor),
+    ROUND: _plain(np.rint),
+    ASIN: _plain(np.arcsin),
+    ACOS: _plain(np.arccos),
+    ATANH: lambda x, *_: np.arctanh(np.where(np.abs(x) < 1, x, np.nan)),
+    ACOSH: _plain(np.arccosh),
+    ASINH: _plain(np.arcsinh),
+    SINH: _plain(np.sinh),
+    COSH: _plain(np.cosh),
     **{code: _plain(ACTIVATIONS[name]) for name, code in ACTIVATION_CODES.items()},
 }
 
@@ -111,8 +123,38 @@ def _s_shaped(
 
 
 @inner
+def _survey_inverse_or_hyperbolic(code: int, a: float, b: float) -> Survey:
+    if code == SINH:
+        fa, fb = np.sinh(a), np.sinh(b)
+        return fa, fb, fa, fb, fa, fb
+    if code == COSH:
+        fa, fb = np.cosh(a), np.cosh(b)
+        low = 1.0 if a <= 0.0 <= b else min(fa, fb)
+        return fa, fb, low, max(fa, fb), low, max(fa, fb)
+    if code == ASINH:
+        fa, fb = np.arcsinh(a), np.arcsinh(b)
+        ends = -a / (1 + a * a) ** 1.5, -b / (1 + b * b) ** 1.5
+        least, most = _s_shaped(a, b, ends[0], ends[1], 0.7071067811865476, 0.385)
+        return fa, fb, fa, fb, least, most
+    gap_a, gap_b = abs((1 - a) * (1 + a)), abs((1 - b) * (1 + b))  # |1 - x²|, with no cancelling
+    if code == ACOSH:
+        fa, fb = np.arccosh(a), np.arccosh(b)
+        return fa, fb, fa, fb, -a / np.sqrt(gap_a) / gap_a, 0.0
+    if code == ATANH:
+        fa, fb = np.arctanh(a), np.arctanh(b)
+        return fa, fb, fa, fb, 2 * a / (gap_a * gap_a), 2 * b / (gap_b * gap_b)
+    if code == ASIN:
+        fa, fb = np.arcsin(a), np.arcsin(b)
+        return fa, fb, fa, fb, a / gap_a**1.5, b / gap_b**1.5
+    fa, fb = np.arccos(a), np.arccos(b)
+    return fa, fb, fb, fa, -b / gap_b**1.5, -a / gap_a**1.5
+
+
+@inner
 def _survey(code: int, exponent: float, a: float, b: float) -> Survey:
     """Survey a smooth function on a part of its domain, but for a relative rounding."""
+    if code >= ASIN:
+        return _survey_inverse_or_hyperbolic(code, a, b)
     if code == TANH:
         fa, fb = math.tanh(a), math.tanh(b)
         ends = -2 * fa * (1 - fa * fa), -2 * fb * (1 - fb * fb)
@@ -175,8 +217,10 @@ def _widened(code: int, exponent: float, low: float, high: float) -> tuple[float
     floor, ceiling = -np.inf, np.inf
     if code in (SIN, COS, TANH):
         floor, ceiling = -1.0, 1.0
-    elif code in (EXP, SIGMOID, SOFTPLUS) or (code == POWER and exponent % 2 != 1):
+    elif code in (EXP, SIGMOID, SOFTPLUS, ACOS, ACOSH) or (code == POWER and exponent % 2 != 1):
         floor = 0.0
+    elif code == COSH:
+        floor = 1.0
     low, high = min(low, 1e308), max(high, -1e308)  # an overflow is only large
     return (
         max(low - _RELATIVE * abs(low) - TINY, floor),
@@ -190,9 +234,9 @@ def _around_line(survey: Survey, slope: float, a: float, b: float) -> tuple[floa
     fa, fb, low, high, least, most = survey
     at_a, at_b, sag = fa - slope * a, fb - slope * b, (b - a) * (b - a) / 8 * (1 + 1e-9)
     below, above = low - max(slope * a, slope * b), high - min(slope * a, slope * b)
-    by_bend = (
-        min(at_a, at_b) - (0.0 if most <= 0.0 else most * sag),
-        max(at_a, at_b) - (0.0 if least >= 0.0 else least * sag),
+    by_bend = (  # a bend that has underflowed to 0 still counts on a vast interval
+        min(at_a, at_b) - (0.0 if most < 0.0 else (most + TINY) * sag),
+        max(at_a, at_b) - (0.0 if least > 0.0 else (least - TINY) * sag),
     )
     # A NaN loses both comparisons.
     below = by_bend[0] if by_bend[0] > below else below
@@ -214,6 +258,12 @@ def restricted(code: int, exponent: float, a: float, b: float) -> tuple[float, f
         return (1.0, 1.0, UNDEFINED) if a == b else (a, b, PARTLY_DEFINED)
     elif code == TAN and _holds_phase(a, b, math.pi / 2, math.pi):
         return a, b, PARTLY_DEFINED
+    elif code in (ASIN, ACOS, ATANH, ACOSH):
+        first, last = (1.0, np.inf) if code == ACOSH else (-1.0, 1.0)
+        if b < first or a > last or (code == ATANH and (b == first or a == last)):
+            return max(first, 0.0), max(first, 0.0), UNDEFINED
+        if a < first or b > last or (code == ATANH and (a == first or b == last)):
+            return max(a, first), min(b, last), PARTLY_DEFINED
     return a, b, DEFINED
 
 
@@ -246,10 +296,24 @@ def _kinked(code: int, floor: float, ceiling: float, a: float, b: float) -> Rela
 
 
 @inner
+def _stepped(code: int, a: float, b: float) -> Relaxation:
+    """Relax FLOOR or ROUND, with no rounding. Across a jump the slope is 1, which a remainder
+    x - floor(x) cancels."""
+    low, high = (np.floor(a), np.floor(b)) if code == FLOOR else (np.rint(a), np.rint(b))
+    if not b - a < np.inf:
+        return 0.0, 0.0, np.inf, low, high
+    if low == high:
+        return 0.0, low, 0.0, low, high
+    return 1.0, (-0.5 if code == FLOOR else 0.0), 0.5, low, high
+
+
+@inner
 def relax(code: int, first: float, second: float, a: float, b: float) -> Relaxation:
     """Relax a function with these two parameters on [a, b], which `restricted` gave."""
     if code <= ABS:
         return _kinked(code, first, second, a, b)
+    if code in (FLOOR, ROUND):
+        return _stepped(code, a, b)
     survey = _survey(code, first, a, b)
     low, high = _widened(code, first, survey[2], survey[3])
     slope = (survey[1] - survey[0]) / (b - a) if b > a else 0.0

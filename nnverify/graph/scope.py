@@ -1,91 +1,18 @@
 """Gives formulas their meaning: names, functions, and the nodes that they become."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from functools import reduce
+from collections.abc import Iterable, Iterator, Mapping
 from graphlib import CycleError, TopologicalSorter
-from typing import Any, NamedTuple
+from typing import Any
 
 from nnverify import clock
-from nnverify.graph import functions
 from nnverify.graph.builder import Builder, Value, constant
 from nnverify.graph.formula import Formula, Step
+from nnverify.graph.vocabulary import FUNCTIONS, OPERATORS, Condition, choices
 from nnverify.suggestions import suggestion
 from smc_engine.errors import InputError
 
 MAX_STEPS = 500_000  # of all formulas together, counted again in each stage of an integrator
-
-
-class Condition(NamedTuple):
-    """Holds where all `margins` are at least 0, or for a `strict` one, above 0."""
-
-    margins: list[Value]
-    strict: list[bool]
-
-
-def _power(builder: Builder, base: Value, exponent: Value) -> Value:
-    if exponent.number is None:
-        raise InputError("an exponent must be a constant; a ** b is exp(b * log(a))")
-    return builder.function(functions.POWER, base, exponent.number)
-
-
-def _hypot(builder: Builder, *sides: Value) -> Value:
-    squares = [(1, builder.function(functions.POWER, side, 2.0)) for side in sides]
-    return builder.function(functions.POWER, builder.sum(squares), 0.5)
-
-
-def _sign(builder: Builder, value: Value) -> Value:
-    opposite = builder.sum([(-1, value)])
-    at_least_zero = builder.select(builder.test(opposite), [constant(0), constant(1)])
-    return builder.select(builder.test(value), [at_least_zero, constant(-1)])
-
-
-def _where(builder: Builder, condition: Condition, yes: Value, no: Value) -> Value:
-    for choice, strict in reversed(_choices(builder, condition)):
-        yes = builder.select(choice, [no, yes] if strict else [yes, no])
-    return yes
-
-
-def _choices(builder: Builder, condition: Condition) -> list[tuple[Value, bool]]:
-    """A strict inequality is tested by its negation."""
-    return [
-        (builder.test(builder.sum([(-1 if strict else 1, margin)])), strict)
-        for margin, strict in zip(*condition, strict=True)
-    ]
-
-
-def _unary(code: int, parameter: float = 0.0) -> tuple[int, int, Callable[..., Value]]:
-    return 1, 1, lambda builder, value: builder.function(code, value, parameter)
-
-
-_ANY = 1_000
-# The fewest and the most arguments of each, and what builds it.
-FUNCTIONS: dict[str, tuple[int, int, Callable[..., Value]]] = {
-    "sin": _unary(functions.SIN),
-    "cos": _unary(functions.COS),
-    "tan": _unary(functions.TAN),
-    "atan": _unary(functions.ATAN),
-    "atan2": (2, 2, Builder.angle),
-    "tanh": _unary(functions.TANH),
-    "exp": _unary(functions.EXP),
-    "log": _unary(functions.LOG),
-    "sqrt": _unary(functions.POWER, 0.5),
-    "abs": _unary(functions.ABS),
-    "sign": (1, 1, _sign),
-    "hypot": (2, _ANY, _hypot),
-    "min": (2, _ANY, lambda builder, *values: reduce(builder.lesser, values)),
-    "max": (2, _ANY, lambda builder, *values: reduce(builder.greater, values)),
-    "clip": (3, 3, Builder.clip),
-    "where": (3, 3, _where),
-}
-_OPERATORS: dict[str, Callable[..., Value]] = {
-    "+": lambda builder, left, right: builder.sum([(1, left), (1, right)]),
-    "-": Builder.difference,
-    "*": Builder.product,
-    "/": Builder.quotient,
-    "**": _power,
-    "-x": lambda builder, value: builder.sum([(-1, value)]),
-}
 
 
 def check_names(formulas: Iterable[Formula], names: Iterable[str]) -> None:
@@ -103,7 +30,7 @@ def _fault(step: Step, known: set[str]) -> str | None:
         if name in FUNCTIONS:
             return f"{name} is a function; write {name}(...)"
         return f"unknown name {name[:60]!r}; {suggestion(name[:60], sorted(known))}"
-    if step.kind != "call" or name in _OPERATORS:
+    if step.kind != "call" or name in OPERATORS:
         return None
     if name not in FUNCTIONS:
         if name in known:
@@ -188,14 +115,14 @@ class Scope:
         if any(isinstance(argument, Condition) for argument in arguments[chooses:]):
             raise InputError("an inequality is no number; write where(a <= b, 1, 0)")
         if step.kind == "call":
-            build = _OPERATORS.get(step.payload) or FUNCTIONS[step.payload][2]
+            build = OPERATORS.get(step.payload) or FUNCTIONS[step.payload][2]
             return build(self.builder, *arguments)
         margins = [
             self.builder.difference(*((right, left) if "<" in sign else (left, right)))
             for sign, left, right in zip(step.payload, arguments, arguments[1:], strict=False)
         ]
         condition = Condition(margins, ["=" not in sign for sign in step.payload])
-        _choices(self.builder, condition)  # before the branches, so that they know their side
+        choices(self.builder, condition)  # before the branches, so that they know their side
         return condition
 
 

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from nnverify.graph.formula import NAME, Formula, parse
-from nnverify.graph.scope import FUNCTIONS, check_cycles, check_names
+from nnverify.graph.scope import check_cycles, check_names
 from nnverify.graph.tracing import Recorder
+from nnverify.graph.vocabulary import RESERVED
 from nnverify.model import validation
 from nnverify.model.laws import checked_law
 from nnverify.model.limits import (
@@ -122,7 +123,7 @@ def _checked_name(name: Any, field: str) -> str:
         raise InputError(
             f"{field}: {name!r:.60} is no name; use letters, digits and _, with no digit first"
         )
-    if name in FUNCTIONS:
+    if name in RESERVED:
         raise InputError(f"{field}: {name} is a function; choose another name")
     return str(name)
 

@@ -34,6 +34,15 @@ ROWS = {
     "tan": (f.TAN, (), gmpy2.tan),
     "atan": (f.ATAN, (), gmpy2.atan),
     "tanh": (f.TANH, (), gmpy2.tanh),
+    "floor": (f.FLOOR, (), gmpy2.floor),
+    "round": (f.ROUND, (), gmpy2.rint),
+    "asin": (f.ASIN, (), gmpy2.asin),
+    "acos": (f.ACOS, (), gmpy2.acos),
+    "atanh": (f.ATANH, (), lambda x: gmpy2.atanh(x) if abs(x) < 1 else mpfr("nan")),
+    "acosh": (f.ACOSH, (), gmpy2.acosh),
+    "asinh": (f.ASINH, (), gmpy2.asinh),
+    "sinh": (f.SINH, (), gmpy2.sinh),
+    "cosh": (f.COSH, (), gmpy2.cosh),
     "sigmoid": (f.SIGMOID, (), sigmoid),
     "elu": (f.ELU, (), lambda x: x if x > 0 else gmpy2.expm1(x)),
     "softplus": (f.SOFTPLUS, (), lambda x: gmpy2.log1p(gmpy2.exp(x))),
@@ -45,6 +54,7 @@ ROWS = {
 }
 # Kinks, peaks, poles, points of inflection and the edges of domains.
 SPECIAL = [0, -0.5, 1.25, 0.6585, -0.6585, 1.317, -1.27846, -0.7518, 0.57735, 1.4142, 30, -30, 710]
+SPECIAL += [-1, 1, 0.5, 2.5, 0.7071, -0.7071]
 SPECIAL += [k * math.pi / 2 for k in (-3, -2, -1, 1, 2, 3, 2001)]
 
 
@@ -82,9 +92,15 @@ def test_enclosures_hold_at_high_precision(name):
 
 @pytest.mark.parametrize("name", ROWS)
 def test_the_error_is_of_second_order_and_points_agree(name):
-    graph, x = graph_of(name), np.array([[0.8]])
+    graph, x = graph_of(name), np.array([[1.8 if name == "acosh" else 0.8]])
     assert graph.enclose(x - 1e-3, x + 1e-3).errors[0, 0] < 2e-5
-    assert graph(x)[0, 0] == pytest.approx(float(ROWS[name][2](mpfr(0.8))), rel=1e-13)
+    assert graph(x)[0, 0] == pytest.approx(float(ROWS[name][2](mpfr(x[0, 0]))), rel=1e-13)
+
+
+@pytest.mark.parametrize("name", ["log", "acosh", "asinh", "power 0.1"])
+def test_a_bend_that_underflows_still_counts(name):
+    found = graph_of(name).enclose(np.array([[1e200]]), np.array([[3e200]]))
+    assert abs(ROWS[name][2](mpfr(2e200)) - found.centres[0, 0]) <= found.errors[0, 0]
 
 
 @pytest.mark.parametrize("name", ROWS)
