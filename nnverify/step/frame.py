@@ -45,9 +45,10 @@ class Frame:
 
     def grid(self, cells: int = 1, lines: Sequence[Array] = ()) -> Grid:
         """Fill the extent with so many equal `cells` an axis, cut further at `lines`, if given."""
+        given = map(np.asarray, lines if len(lines) else self.extent)
         edges = (
             np.union1d(np.linspace(low, high, max(cells, 1) + 1), at[(low < at) & (at < high)])
-            for (low, high), at in zip(self.extent, lines or self.extent, strict=True)
+            for (low, high), at in zip(self.extent, given, strict=True)
         )
         return Grid(self.transform, self.slack, tuple(edges))
 

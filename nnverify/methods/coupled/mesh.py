@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from nnverify.clock import in_time
 from nnverify.model.grid import Grid
@@ -40,21 +41,15 @@ def wall_lines(problem: Problem, frame: Frame) -> list[Array]:
     return lines
 
 
-def first_grid(frame: Frame, lines: Sequence[Array], cells: float) -> Grid:
-    """Return a grid of about so many `cells`, as many on each axis, even between the walls."""
-    count = max(int(cells ** (1 / len(lines)) + 1e-9), 1)
-    axes = zip(frame.extent, lines, strict=True)
-    return frame.grid(lines=[_place(ends, np.ones(1), walls, count) for ends, walls in axes])
-
-
-def grid_along(frame: Frame, lines: Sequence[Array], cells: float, states: Array) -> Grid:
-    """Return a grid of about so many `cells`, whose lines are densest where `states` (N, n) are.
+def grid_along(frame: Frame, lines: Sequence[Array], cells: float, states: ArrayLike = ()) -> Grid:
+    """Return a grid of about so many `cells`, even but where `states` (N, n) gather.
 
     Runs linger where they are slow, and there a cell that is wider than a step seems to hold them
     for ever. But a wide cell anywhere near their way spreads them, so half the lines stay even.
     """
-    count, edges = max(int(cells ** (1 / len(lines))), 1), []
-    for ends, walls, places in zip(frame.extent, lines, frame.transform @ states.T, strict=True):
+    count, edges = max(int(cells ** (1 / len(lines)) + 1e-9), 1), []
+    points = frame.transform @ np.reshape(states, (-1, len(lines))).T
+    for ends, walls, places in zip(frame.extent, lines, points, strict=True):
         visits, bins = np.histogram(places, np.unique(np.linspace(ends[0], ends[1], _BINS + 1)))
         needs = np.sqrt(_widened(_widened(visits.astype(float))))
         shares = needs / max(needs.sum(), 1) + 1 / _BINS

@@ -170,7 +170,7 @@ class _Refinement:
         if len(self.frame.deviations) > 1:
             steps = sum(_own_horizons(settings.horizon))
         affordable = left.first_cells(steps + left.settling)
-        grid = mesh.first_grid(self.frame, self.lines, min(_FIRST_CELLS[:n][-1], affordable))
+        grid = mesh.grid_along(self.frame, self.lines, min(_FIRST_CELLS[:n][-1], affordable))
         return grid if grid.size <= left.cells else budget.MEMORY
 
     def _next_grid(self, left: Budget, quality: Quality) -> Grid | Stop:
@@ -192,7 +192,7 @@ class _Refinement:
         is_pressed = quality.verdict_open and self.job.patient
         tolerance = math.inf if model.near or is_pressed else self.tolerance
         if model.near and self._widened(model, rows, quality):
-            return mesh.first_grid(self.frame, self.lines, grid.size * _LEAST_GROWTH)
+            return mesh.grid_along(self.frame, self.lines, grid.size * _LEAST_GROWTH)
         growth = _growth(quality, tolerance, grid.dimension, affordable)
         # Bounded noise may never reach a wall. Then the gap has no slope for the indicators.
         no_failure = model.near and (self.result.initial_bounds() or [0])[0] == 0
