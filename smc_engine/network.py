@@ -35,7 +35,8 @@ ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
     "gelu": _gelu,
     "gelu_tanh": _gelu_tanh,
 }
-HEADS = ("softmax", "argmax")
+CHOICES = ("argmax", "argmax_last")
+HEADS = ("softmax", *CHOICES)
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -46,6 +47,7 @@ class Network:
     a name for each neuron of hidden layer l, or one name for them all: "relu" (the default),
     "tanh", "sigmoid", "elu", "softplus", "silu", "gelu" or "gelu_tanh". `head` is applied to the
     last layer's values: "softmax", or "argmax", whose one output is the greatest one's index.
+    Of equal values that takes the first, and "argmax_last" the last.
     """
 
     weights: tuple[Array, ...]
@@ -64,7 +66,7 @@ class Network:
         vectors = tuple(checked_array(b, f"biases[{i}]", 1) for i, b in enumerate(biases))
         _check_layers(matrices, vectors)
         if head is not None and not (isinstance(head, str) and head in HEADS):
-            raise InputError(f"head: expected None, 'softmax' or 'argmax', got {head!r}")
+            raise InputError(f"head: expected None or one of {', '.join(HEADS)}; got {head!r}")
         widths = [len(bias) for bias in vectors[:-1]]
         object.__setattr__(self, "weights", matrices)
         object.__setattr__(self, "biases", vectors)
@@ -77,7 +79,7 @@ class Network:
 
     @property
     def outputs(self) -> int:
-        return 1 if self.head == "argmax" else self.weights[-1].shape[0]
+        return 1 if self.head in CHOICES else self.weights[-1].shape[0]
 
     def __call__(self, inputs: ArrayLike) -> Array:
         """Evaluate (N, inputs) -> (N, outputs), or (inputs,) -> (outputs,)."""
@@ -87,6 +89,8 @@ class Network:
         values = values @ self.weights[-1].T + self.biases[-1]
         if self.head == "argmax":
             values = values.argmax(axis=1, keepdims=True).astype(np.float64)
+        elif self.head == "argmax_last":
+            values = values.shape[1] - 1.0 - values[:, ::-1].argmax(axis=1, keepdims=True)
         elif self.head == "softmax":
             values = np.exp(values - values.max(axis=1, keepdims=True))
             values /= values.sum(axis=1, keepdims=True)

@@ -20,7 +20,7 @@ from nnverify.model.plant import Plant
 from nnverify.model.sensors import Lidar, LinearSensor, Sensor
 from smc_engine.arrays import Array
 from smc_engine.errors import InputError
-from smc_engine.network import Network
+from smc_engine.network import CHOICES, Network
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,8 +81,10 @@ class System:
 
     def _controls(self, builder: Builder, scores: list[Value]) -> list[Value]:
         head, controls = self.controller.head, scores
-        if self.actions is not None or head == "argmax":
+        if self.actions is not None or head in CHOICES:
             table = np.arange(len(scores))[:, None] if self.actions is None else self.actions
+            if head == "argmax_last":
+                scores, table = scores[::-1], table[::-1]
             choice = builder.greatest(scores)
             controls = [builder.select(choice, [*map(constant, u)]) for u in table.T.tolist()]
         elif head == "softmax":

@@ -44,17 +44,21 @@ def softmax(x: Tensor, axes: Axes) -> Tensor:
     return _scores(x, axes).through("softmax")
 
 
-def argmax(x: Tensor, axis: int, keepdims: bool) -> Tensor:
+def argmax(x: Tensor, axis: int, keepdims: bool, last: bool = False) -> Tensor:
+    """Of equal values it takes the first, or the `last`."""
+
     def index(values: np.ndarray) -> np.ndarray:
         spoiled = np.isnan(values).any(axis, keepdims=keepdims)
-        return np.where(spoiled, np.nan, values.argmax(axis, keepdims=keepdims))
+        found = (np.flip(values, axis) if last else values).argmax(axis, keepdims=keepdims)
+        return np.where(spoiled, np.nan, values.shape[axis] - 1 - found if last else found)
 
+    kind = "argmax_last" if last else "argmax"
     if x.terms:
         scores = _scores(x, axis)
         if is_whole(scores, "softmax"):  # it keeps the order
             scores = next(iter(scores.terms)).argument or scores
-        return scores.through("argmax", index, index(x.offset).shape)
-    return x.through("argmax", index)
+        return scores.through(kind, index, index(x.offset).shape)
+    return x.through(kind, index)
 
 
 def exp(x: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ import numpy as np
 from nnverify.formats.networks import activations, gates, heads, layers
 from nnverify.formats.networks.onnx_layout import Operator
 from nnverify.formats.networks.tensor import Tensor
+from smc_engine.errors import InputError
 
 
 def _single(default: float) -> float:
@@ -47,11 +48,22 @@ def _over_scores(function: Callable[[Tensor, heads.Axes], Tensor]) -> Operator:
     return apply
 
 
+def _hardmax(x: Tensor, axes: heads.Axes) -> Tensor:
+    """1 at the first greatest entry over the `axes`, which are consecutive, and 0 elsewhere."""
+    if x.terms:
+        raise InputError("Hardmax is supported on constants only; end the network in an ArgMax")
+    along = np.arange(len(x.shape))[np.ravel(axes)]
+    rows = x.offset.reshape(*x.shape[: along[0]], -1, *x.shape[along[-1] + 1 :])
+    marks = np.zeros(rows.shape)
+    np.put_along_axis(marks, rows.argmax(along[0], keepdims=True), 1.0, along[0])
+    return Tensor(marks.reshape(x.shape))
+
+
 def _extreme(sign: float) -> Operator:
     def apply(
         x: Tensor, /, *, axis: int = 0, keepdims: int = 1, select_last_index: int = 0
     ) -> Tensor:
-        return heads.argmax(x * sign, axis, bool(keepdims))
+        return heads.argmax(x * sign, axis, bool(keepdims), bool(select_last_index))
 
     return apply
 
@@ -77,6 +89,7 @@ OPERATORS: dict[str, Operator] = {
     "Gelu": lambda x, /, approximate="none": activations.gelu(x, approximate),
     "Greater": lambda a, b, /: gates.exceeds(a, b),
     "GreaterOrEqual": lambda a, b, /: gates.exceeds(a, b),
+    "Hardmax": _over_scores(_hardmax),
     "HardSigmoid": lambda x, /, alpha=_SLOPE, beta=0.5: activations.hard_sigmoid(x, alpha, beta),
     "LeakyRelu": lambda x, /, alpha=_LEAK: activations.leaky_relu(x, alpha),
     "Less": lambda a, b, /: gates.exceeds(b, a),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,6 +16,10 @@ from smc_engine.errors import InputError
 Opsets = Mapping[str, int]
 Outline = tuple[list[int], str]  # a shape and an element type
 
+# The evaluator has this from the given opset on, which only adds element types to the older ones.
+_FIRST_OPSETS = {"DequantizeLinear": 19}
+# Before the given opset it lacks these, or its values are not those of onnxruntime.
+_REFUSED_BEFORE = {"Upsample": 9, "Resize": 11, "Attention": math.inf}
 _MOST_SHAPE_ENTRIES = 1024  # a larger constant tells no shape, and is not copied for inference
 
 
@@ -31,7 +36,12 @@ def evaluated(node: proto.NodeProto, inputs: dict[str, Value], opsets: Opsets) -
     import onnx
     from onnx.reference import ReferenceEvaluator
 
-    model = _model_of(node, inputs, opsets)
+    name, attributes = operator_name(node), {attribute.name for attribute in node.attribute}
+    if opsets[""] < _REFUSED_BEFORE.get(name, 0):
+        raise InputError(f"the operator {name} is not supported at opset {opsets['']}")
+    if {"broadcast", "axis"} <= attributes:  # before opset 7. The evaluator ignores both
+        raise InputError(f"the attribute 'axis' of {name} is not supported")
+    model = _model_of(node, inputs, {**opsets, "": max(opsets[""], _FIRST_OPSETS.get(name, 1))})
     for outline in filter(None, _outlines(model)):
         require_size(outline[0])
     try:
@@ -39,7 +49,7 @@ def evaluated(node: proto.NodeProto, inputs: dict[str, Value], opsets: Opsets) -
             None, {n: _array(v) for n, v in inputs.items()}
         )
     except NotImplementedError:
-        raise InputError(f"the operator {operator_name(node)} is not supported") from None
+        raise InputError(f"the operator {name} is not supported") from None
     if not all(isinstance(result, np.ndarray | np.generic) for result in results):
         raise InputError("results that are no tensors are not supported")
     kinds = [type_name(onnx.helper.np_dtype_to_tensor_dtype(result.dtype)) for result in results]

@@ -13,15 +13,19 @@ from nnverify.formats.networks.onnx_operators import OPERATORS
 from nnverify.formats.networks.onnx_schema import REAL_TYPES, Value, operator_name, proto
 from nnverify.formats.networks.tensor import Tensor
 from smc_engine.errors import InputError
+from smc_engine.network import CHOICES
 
 # The inputs of which an operator reads only the shape or the type.
 _UNREAD = {"Shape": 0, "Size": 0, "CastLike": 1, "EyeLike": 0}
 _RANDOM = ("Random", "Multinomial", "Bernoulli")  # how their names begin
 _INDEX_TYPES = ("INT64", "INT32")
 _ARITHMETIC = ("Add", "Sub", "Mul", "Div", "Neg")
-# On constants, ours give what onnx's evaluator would, and spare its import. That evaluator would
-# also draw a Dropout's mask.
+# onnx's evaluator gives these their newest meaning at every opset, or differs from onnxruntime.
+_MISREAD = ("Softmax", "LogSoftmax", "Hardmax", "BatchNormalization", "PRelu", "AveragePool")
+# On constants, the others give what that evaluator would, and spare its import. It would also draw
+# a Dropout's mask.
 _OURS_ON_CONSTANTS = {
+    *_MISREAD,
     *_ARITHMETIC,
     *("Constant", "ConstantOfShape", "Shape", "Size", "Dropout", "Identity", "Concat", "Expand"),
     *("Flatten", "Gather", "Reshape", "Slice", "Split", "Squeeze", "Transpose", "Unsqueeze"),
@@ -71,7 +75,7 @@ class Runner:
         to = to if isinstance(to, str) else schema.type_name(to)  # type: ignore[arg-type]
         if not varies:
             return Value(x if to == kind else _rounded(x, to), to)
-        is_index = to in _INDEX_TYPES and heads.is_whole(x, "argmax")
+        is_index = to in _INDEX_TYPES and any(heads.is_whole(x, head) for head in CHOICES)
         if x.terms and to not in (kind, *REAL_TYPES) and not is_index:
             raise InputError(f"a cast to {to} rounds its values")
         return Value(x, to, varies)
@@ -103,7 +107,7 @@ class Runner:
         while given and given[-1] is None:
             given.pop()
         result = function(*given, **attributes)
-        if not varies and name in _ARITHMETIC and isinstance(result, Tensor):
+        if not varies and name in (*_ARITHMETIC, *_MISREAD) and isinstance(result, Tensor):
             result = _rounded(result, kind)
         return [Value(x, kind, varies) for x in (result if isinstance(result, list) else [result])]
 
