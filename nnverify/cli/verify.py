@@ -194,11 +194,10 @@ def _estimate(result: "Result", deadline: float, seconds: float) -> "Estimate | 
 
 
 def _print_estimate(result: "Result", deadline: float) -> "Estimate | Literal[False]":
-    from nnverify.estimation.wording import estimate_sentences, outlook
+    from nnverify.estimation.wording import beside_proof
 
     if estimate := _estimate(result, deadline, _ESTIMATE_SECONDS):
-        asked = estimate, result.problem, result.horizon
-        print("\n".join([*estimate_sentences(*asked), outlook(*asked)]).strip(), flush=True)
+        print("\n".join(beside_proof(estimate, result)), flush=True)
     else:
         print(
             "`nnverify estimate` suggests, without proof, whether the property holds.", flush=True

@@ -1,14 +1,13 @@
 """A search for the worst initial state, and rare-event simulation from it. It proves nothing."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nnverify.clock import limited_by
+from nnverify.clock import Check, limited_by
 from nnverify.estimation import search
 from nnverify.estimation.runs import LATE, UNDEFINED, Runs
 from nnverify.estimation.search import FLOOR, NEGLIGIBLE, Lead
@@ -26,6 +25,10 @@ LONGEST = 10_000  # steps that are simulated
 
 _THOROUGH, _QUICK = 10.0, 1.2  # nominal seconds of work: see `Runs.costs`
 _SEARCH_SHARE, _RACE_SHARE, _FINAL_SHARE = 0.35, 0.2, 0.9
+_CLOSE_RACE, _SECOND_HEAT = (
+    100,
+    4,
+)  # starts within this factor race again, for so many times as long
 _MOST_RIVALS = 4  # starts that race to be the worst
 _WORST_OVER_MEAN = 100  # an allowance for the worst start, where only random ones were run
 _CHAINS_A_LEVEL = 120  # errors add up over the levels, and so many keep the sum near 10%
@@ -67,7 +70,7 @@ def estimate(
     return _estimate(problem, horizon, start, checked_count(seed, "seed", 0), _THOROUGH)
 
 
-def quick_estimate(problem: Problem, horizon: int, check: Callable[[], None]) -> Estimate | None:
+def quick_estimate(problem: Problem, horizon: int, check: Check) -> Estimate | None:
     """Return a rougher estimate; None without an initial state, or if `check` raises OutOfTime."""
     try:
         check()
@@ -115,13 +118,17 @@ def _winner(
     runs: Runs, states: list[Array], leads: list[Lead], seconds: float, random: np.random.Generator
 ) -> Array:
     """Return the state that fails most in its own way. Its luck here does not count afterwards."""
-    if len(np.unique(states, axis=0)) == 1:
-        return states[0]
-    chances = [
-        search.total(_measured(runs, state, [lead], seconds / len(states), random))
-        for state, lead in zip(states, leads, strict=True)
-    ]
-    return states[np.argmax(chances)]
+    rivals = list(zip(states, leads, strict=True))
+    for heat in (seconds, _SECOND_HEAT * seconds):
+        if len(np.unique([state for state, _ in rivals], axis=0)) == 1:
+            break
+        raced = [
+            (s, _measured(runs, s, [lead], heat / len(rivals), random)[0]) for s, lead in rivals
+        ]
+        raced.sort(key=lambda rival: -rival[1].descent.probability)
+        least = raced[0][1].descent.probability / _CLOSE_RACE
+        rivals = [rival for rival in raced if rival[1].descent.probability > least] or raced[:1]
+    return rivals[0][0]
 
 
 def _measured(

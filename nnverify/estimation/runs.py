@@ -39,6 +39,7 @@ class Way(NamedTuple):
     cause: int  # CRASHES, UNDEFINED or LATE
     cells: Mask  # (hazards, steps + 1): the crashes that count
     faulty: bool
+    even: bool = False  # whether a side's slack has one unit at all steps: its largest
 
     def weights(self, ends: "Ends") -> Array:
         """What each run counts for: 0 unless it fails first in this way."""
@@ -115,8 +116,9 @@ class Runs:
         score, nearest = np.full(count, -np.inf), np.zeros(count, dtype=np.int64)
         cause, last, weight = np.full(count, PASSES), np.full(count, self.steps), np.ones(count)
         going, causes = np.ones(count, dtype=bool), np.append(UNDEFINED, np.arange(hazards))
+        largest = self._units.max(axis=1, keepdims=True)
         for steps, runs, states, sides, weights in self._blocks(starts, normals, going, way):
-            sides /= self._units[: len(sides), steps]
+            sides /= largest[: len(sides)] if way.even else self._units[: len(sides), steps]
             depths = self.margins.depths(sides, steps)
             undefined = np.asarray(~np.isfinite(states).all(axis=2))
             depths[:, undefined] = -np.inf

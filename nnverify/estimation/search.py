@@ -54,15 +54,40 @@ def leads(
     # Whatever the budget, a second round follows a find: a likelier hazard often hides behind it.
     while ways and len(found) < needed + (_FURTHER_ROUNDS if seconds > 0 else total(found) > 0):
         way, floor = ways.pop(0), max(FLOOR, NEGLIGIBLE * total(found))
-        descent = descend(partial(follow, runs, starts, way), size, way, effort, floor, random)
+        way, descent = _likelier_score(runs, starts, way, size, effort, floor, random)
         found.append(Lead(way, descent))
         seconds -= (descent.levels + 1) * effort.seconds(runs)
         if way.cause == CRASHES:
             left = _unexplored(way.cells, descent)
-            ways += [way._replace(cells=left)] * bool(left.any() and (left != way.cells).any())
+            is_new = left.any() and (left != way.cells).any()
+            ways += [way._replace(cells=left, even=False)] * bool(is_new)
     kept = [lead for lead in found if lead.descent.probability > NEGLIGIBLE * total(found)]
     apart = [part for way, own in kept for part in _by_hazard(Lead(_without(way, kept), own))]
     return sorted(apart, key=lambda lead: -lead.descent.probability) or found[:1]
+
+
+def _likelier_score(
+    runs: Runs,
+    starts: Starts | Array,
+    way: Way,
+    size: int,
+    effort: Effort,
+    floor: float,
+    random: np.random.Generator,
+) -> Lead:
+    """Descend into `way`, and again with even units if the first score may have led astray.
+
+    Deviations grow with time, so they favour the last steps. Where runs tip over and fall some
+    steps later, those are the least likely to fail, by orders of magnitude.
+    """
+    tried = []
+    for each in (way, way._replace(even=True)):
+        descent = descend(partial(follow, runs, starts, each), size, each, effort, floor, random)
+        tried.append(Lead(each, descent))
+        is_late = np.median(descent.ends.nearest % (runs.steps + 1)) > runs.steps / 2
+        if not (way.cause == CRASHES and descent.levels > 1 and (is_late or descent.failed.any())):
+            break
+    return max(tried, key=lambda lead: lead.descent.probability)
 
 
 def total(leads: list[Lead]) -> float:
@@ -70,7 +95,9 @@ def total(leads: list[Lead]) -> float:
 
 
 def _unexplored(cells: Mask, descent: Descent) -> Mask:
-    left, scored = cells.copy(), descent.ends.score > -np.inf
+    # A hazard that runs head for but few reach may have a likelier path, so it gets another round.
+    left = cells.copy()
+    scored = descent.failed if descent.failed.any() else descent.ends.score > -np.inf
     hazards, steps = np.divmod(descent.ends.nearest[scored], cells.shape[1])
     for hazard in np.flatnonzero(np.bincount(hazards) >= max(_LEADING * len(hazards), 1)):
         # What bounded noise cannot reach in a few steps, it may reach in many.

@@ -2,6 +2,7 @@
 
 from nnverify.estimation import Estimate
 from nnverify.model.problem import Problem
+from nnverify.model.result import Result
 from nnverify.model.wording import lower_text, state_text, steps_text, upper_text
 
 
@@ -23,12 +24,27 @@ def estimate_sentences(
         effect = "would lower" if problem.property.terminal == 1 else "would raise"
         later = "arrivals" if problem.property.terminal == 1 else "failures"
         sentences.append(f"Runs were cut off there, and any later {later} {effect} it.")
-    if found.cause:
-        sentences.append(f"The likeliest failing run found {found.cause}.")
-    return sentences
+    return sentences + _how(found)
 
 
-def outlook(found: Estimate, problem: Problem, horizon: int) -> str:
+def beside_proof(found: Estimate, result: Result) -> list[str]:
+    """Word an estimate that is shown with a result. One that the bounds refute gives no figure."""
+    lower, upper = result.initial_bounds() or (0.0, 1.0)
+    is_low = (found.probability or found.interval[1]) < lower
+    if is_low or found.probability > upper:
+        side = "under the proven lower" if is_low else "over the proven upper"
+        return [f"An estimate by simulation came out {side} bound, and is left out.", *_how(found)]
+    sentences = estimate_sentences(found, result.problem, result.horizon)
+    if result.verdict == "undecided":
+        sentences.append(_outlook(found, result.problem, result.horizon))
+    return list(filter(None, sentences))
+
+
+def _how(found: Estimate) -> list[str]:
+    return [f"The likeliest failing run found {found.cause}."] * bool(found.cause)
+
+
+def _outlook(found: Estimate, problem: Problem, horizon: int) -> str:
     """Say what the estimate suggests about an undecided verdict."""
     (low, high), is_cut = found.interval, found.steps != horizon
     if high <= problem.threshold:

@@ -15,7 +15,7 @@ from string import Template
 
 from nnverify import clock
 from nnverify.estimation import Estimate, quick_estimate
-from nnverify.estimation.wording import estimate_sentences, outlook
+from nnverify.estimation.wording import beside_proof
 from nnverify.formats.atomic import write_atomically
 from nnverify.model import wording
 from nnverify.model.result import Result
@@ -139,10 +139,11 @@ def _texts(result: Result, estimate: Estimate | None) -> dict[str, str]:
     safe, unsafe, undecided = wording.share_texts(result)
     start, at_worst = wording.state_text(focus(result)), result.worst_state is not None
     cut, is_undecided = result.horizon > shown_steps(result), result.verdict == "undecided"
+    estimated = "" if estimate is None else " ".join(beside_proof(estimate, result))
     left_out = f"Of the {problem.dimension} states, {MOST_STATES} are shown."
     return {
-        "estimate": _estimate_text(result, estimate) if is_undecided else "",
-        "late_estimate": "" if is_undecided else _estimate_text(result, estimate),
+        "estimate": estimated if is_undecided else "",
+        "late_estimate": "" if is_undecided else estimated,
         "timeline_start": start if estimate is None else wording.state_text(estimate.state),
         "left_out": left_out if problem.dimension > MOST_STATES else "",
         "whole": wording.whole_text(problem),
@@ -160,15 +161,6 @@ def _texts(result: Result, estimate: Estimate | None) -> dict[str, str]:
         "projection": "They are projected on this plane." if problem.dimension > 2 else "",
         "cut": f"The simulation stops after {shown_steps(result):,} steps." if cut else "",
     }
-
-
-def _estimate_text(result: Result, estimate: Estimate | None) -> str:
-    if estimate is None:
-        return ""
-    sentences = estimate_sentences(estimate, result.problem, result.horizon)
-    if result.verdict == "undecided":
-        sentences.append(outlook(estimate, result.problem, result.horizon))
-    return " ".join(sentences)
 
 
 def _causes(result: Result) -> str:

@@ -10,6 +10,7 @@ from scipy.stats import binom, chi2, norm
 import nnverify as nv
 from nnverify import estimation
 from nnverify.clock import until
+from nnverify.estimation.wording import beside_proof
 from nnverify.model.initial import initial_set
 from tests.support.commands import nnverify
 from tests.support.problems import idle, random_walk
@@ -155,6 +156,48 @@ def test_closed_forms(case):
     np.testing.assert_array_equal(found.run[0], found.state)
     ended = [problem.is_unsafe([state], step)[0] for step, state in enumerate(found.run)]
     assert ended == [False] * (len(ended) - 1) + [found.cause.startswith(("enters", "leaves"))]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_loop_that_tips_over_to_either_side_is_estimated_from_the_worse(seed, monkeypatch):
+    """Past the limits of its control it falls, and it leaves the domain many steps later."""
+    monkeypatch.setattr(estimation, "_THOROUGH", 0.6)
+    problem = loop(
+        "1.15 * x - clip(0.35 * x, -0.054, 0.06)",
+        noise=nv.Noise(std=0.034),
+        domain=box([[-1.5, 1.5]]),
+        initial=box([[-0.2, 0.2]]),
+        horizon=40,
+    )
+    edges = np.linspace(-1.5, 1.5, 601)
+    cells = (edges[1:] + edges[:-1]) / 2
+    below = norm.cdf(edges, problem.mean(cells[:, None]), 0.034)
+    risk, moves = np.zeros(600), np.diff(below)
+    for _ in range(40):
+        risk = below[:, 0] + (1 - below[:, -1]) + moves @ risk
+    truth, milder = np.interp([-0.2, 0.2], cells, risk)
+    assert truth > 5 * milder
+    found = nv.estimate(problem, seed)
+    assert found.state == [-0.2]
+    assert truth / 3 < found.probability < truth * 3
+
+
+@pytest.mark.parametrize(
+    ("chance", "high", "words"),
+    [
+        (1e-9, 1e-8, "under the proven lower"),
+        (0.0, 1e-8, "under the proven lower"),
+        (0.9, 1.0, "over the proven upper"),
+    ],
+)
+def test_an_estimate_that_the_bounds_refute_gives_no_figure(chance, high, words):
+    problem = loop("0", noise=UNIT, domain=box([[-3, 3]]), threshold=0.05)
+    result, truth = nv.verify(problem, cells=8, workers=1), 1 - (1 - 2 * norm.sf(3)) ** 4
+    refuted = estimation.Estimate(np.zeros(1), chance, (chance / 10, high), 4)
+    (sentence,) = beside_proof(refuted, result)
+    assert words in sentence and not any(map(str.isdigit, sentence))
+    fitting = estimation.Estimate(np.zeros(1), truth, (truth / 2, truth * 2), 4)
+    assert "not a proof" in beside_proof(fitting, result)[0]
 
 
 def test_the_interval_covers_the_truth():
