@@ -116,7 +116,7 @@ PORTFOLIO = {
     ),
     "barrier": Method(
         "barrier",
-        _module("unported", module="barrier"),
+        _module("barrier"),
         cost=lambda job: math.inf if _grid_alone(job) else _SOON,
     ),
     "paper": Method(

@@ -1,5 +1,6 @@
 """Plain data, one type for each kind of argument."""
 
+from nnverify.certificates.barrier import Barriers
 from nnverify.certificates.base import Certificate, Unrecorded
 from nnverify.certificates.grid import GridCertificate
 from nnverify.certificates.imc import ChainCertificate
@@ -7,6 +8,7 @@ from nnverify.certificates.partition import Partition
 
 _TYPES: list[type[Certificate]] = [
     Unrecorded,
+    Barriers,
     GridCertificate,
     ChainCertificate,
     Partition,

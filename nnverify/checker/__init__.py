@@ -17,6 +17,7 @@ from nnverify.parallel import Workers
 
 # For each kind of certificate, the module here with its `check(checker, certificate) -> Bounds`.
 RULES: dict[str, str] = {
+    "barrier": "barrier",
     "grid": "grid",
     "imc": "imc",
     "partition": "paper",

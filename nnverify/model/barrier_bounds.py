@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, ClassVar, NamedTuple, Self
@@ -27,6 +27,10 @@ class Terms(NamedTuple):
     centres: Array  # (T, n)
     rows: Array  # (T, 1 + k, n)
     offsets: Array  # (T, 1 + k)
+
+    @classmethod
+    def joined(cls, parts: Iterable["Terms"]) -> "Terms":
+        return cls._make(map(np.concatenate, zip(*parts, strict=True)))
 
     def take(self, index: Any) -> "Terms":
         return Terms._make(column[index] for column in self)
@@ -64,7 +68,7 @@ class Terms(NamedTuple):
         return float(totals.max()), points[totals.argmax()]
 
 
-class Certificate(NamedTuple):
+class Sum(NamedTuple):
     """Its terms sum to a bound at every state. It was made to be small on `box` (n, 2)."""
 
     box: Array
@@ -78,21 +82,21 @@ class Certificate(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class BarrierBounds(Bounds):
-    """The least of the certificates is an upper bound. The lower bound is 0.
+    """The least of the sums is an upper bound. The lower bound is 0.
 
     Saved as `boxes` (C, n, 2), `since` (C,), `starts` (C + 1,) and the fields of `Terms`.
-    Certificate i has the terms from `starts[i]` up to `starts[i + 1]`. `labels` holds JSON.
+    Sum i has the terms from `starts[i]` up to `starts[i + 1]`. `labels` holds JSON.
     """
 
     kind: ClassVar[str] = "barrier"
 
-    certificates: tuple[Certificate, ...]
+    sums: tuple[Sum, ...]
 
     def lookup(self, states: Array, steps: float) -> tuple[Array, Array]:
         upper = np.ones(len(states))
-        for certificate in self.certificates:
-            if steps >= certificate.since:
-                total = certificate.at(steps).total(states, np.zeros(states.shape[1]))
+        for each in self.sums:
+            if steps >= each.since:
+                total = each.at(steps).total(states, np.zeros(states.shape[1]))
                 upper = np.minimum(upper, total)
         return np.zeros(len(states)), upper
 
@@ -102,23 +106,21 @@ class BarrierBounds(Bounds):
 
     def causes(self, polytope: Polytope, steps: float) -> list[Cause]:
         state = self.peak(polytope.bounds, steps)[1][None]
-        still, found = np.zeros(state.shape[1]), []
-        for each in self.certificates:
-            if steps >= each.since and each.labels:
-                found.append(
-                    [
-                        Cause(
-                            name, (first, last), float(each.terms.take([t]).total(state, still)[0])
-                        )
-                        for t, (name, first, last) in enumerate(each.labels)
-                        if each.terms.firsts[t] <= steps
-                    ]
-                )
+        still = np.zeros(state.shape[1])
+        found = (
+            [
+                Cause(name, (first, last), float(each.terms.take([t]).total(state, still)[0]))
+                for t, (name, first, last) in enumerate(each.labels)
+                if each.terms.firsts[t] <= steps
+            ]
+            for each in self.sums
+            if steps >= each.since and each.labels
+        )
         return min(found, key=lambda causes: sum(cause.bound for cause in causes), default=[])
 
     def peak(self, box: Array, steps: float) -> tuple[float, Array]:
-        """Bound P_steps on `box`, cut along the certificates' boxes. Also return a worst corner."""
-        usable = [each for each in self.certificates if steps >= each.since]
+        """Bound P_steps on `box`, cut along their boxes. Also return a worst corner."""
+        usable = [each for each in self.sums if steps >= each.since]
         whole = [
             c
             for c in usable
@@ -133,14 +135,13 @@ class BarrierBounds(Bounds):
         return min(found, key=lambda pair: pair[0])
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
-        boxes, since, terms, labels = zip(*self.certificates, strict=True)
-        columns = map(np.concatenate, zip(*terms, strict=True))
+        boxes, since, terms, labels = zip(*self.sums, strict=True)
         return {
             "boxes": np.array(boxes),
             "since": np.array(since),
             "labels": np.frombuffer(json.dumps(labels).encode(), dtype=np.uint8),
             "starts": np.cumsum([0, *(len(each.firsts) for each in terms)]),
-            **dict(zip(Terms._fields, columns, strict=True)),
+            **Terms.joined(terms)._asdict(),
         }
 
     @classmethod
@@ -156,7 +157,7 @@ class BarrierBounds(Bounds):
             or (starts[0], starts[-1]) != (0, count)
             or (np.diff(starts) < 1).any()
         ):
-            raise ValueError("the terms do not fit the certificates")
+            raise ValueError("the terms do not fit the sums")
         parts = (terms.take(slice(*ends)) for ends in pairwise(starts))
         labels = [
             [(str(name), int(first), int(last)) for name, first, last in each]
@@ -165,7 +166,7 @@ class BarrierBounds(Bounds):
         sizes = zip(labels, np.diff(starts), strict=True)
         if any(len(each) not in (0, size) for each, size in sizes):
             raise ValueError("the labels do not fit the terms")
-        return cls(tuple(map(Certificate, boxes, since.tolist(), parts, labels)))
+        return cls(tuple(map(Sum, boxes, since.tolist(), parts, labels)))
 
 
 def _cuts(box: Array, boxes: list[Array]) -> tuple[Array, Array] | None:

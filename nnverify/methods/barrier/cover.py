@@ -4,24 +4,25 @@ import logging
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
 
-from nnverify.methods.barrier.chain import Links, planned
-from nnverify.methods.barrier.course import Course, joined
-from nnverify.methods.barrier.progress import Part, Progress
-from nnverify.methods.barrier.quadratic import Degenerate, Quadratic
-from nnverify.methods.barrier.question import Question
-from nnverify.methods.barrier.sections import clears
-from nnverify.methods.barrier.tube import Tube
+from nnverify.certificates.barrier import Chain, Quadratic, Separation
+from nnverify.checker import Rejected
+from nnverify.checker.barrier.induction import UnionBound
+from nnverify.methods.barrier.chain import LINK_BOXES, Links, planned
+from nnverify.methods.barrier.linearisation import NoFit
+from nnverify.methods.barrier.proof import Candidate
+from nnverify.methods.barrier.risks import Risks
+from nnverify.methods.barrier.tube import Tube, separating, separation_proof
 
 _TUBE_SHARE = 0.25  # of the aim
 _FEW_LINKS = 80  # with no more, each step of a hazard gets a chain of its own at once
 _LEAST_SLACK, _MOST_SLACK = 1.5, 4.0  # nats that a chain gives up for a short proof
-_CHAIN_BOXES = 5  # times those of a section: a link has less room for errors
 _HARDER = 100  # times the boxes, for a tube that would otherwise not last
 _SPENT = 0.6  # of what the fits leave to spare: it buys shorter proofs
 _SWOLLEN = 3.0  # nats lost beyond the slack: the margins may have grown from link to link
@@ -42,108 +43,139 @@ class Draft:
     value: float = math.inf
 
 
-@dataclass
-class Cover:
-    """The work on one box, for a bound of about exp `aim`."""
+class _Guess(NamedTuple):
+    """What the tube's proof should give, in the terms of `UnionBound`."""
 
-    question: Question
-    aim: float
-    boxes: int  # for each inequality
-    proven: Progress = field(default_factory=Progress)
-    _harder: int = 1
-    _drafts: dict[tuple[int, tuple[int, ...]], Draft] = field(default_factory=dict)
+    sections: list[Quadratic]
+    covered: set[tuple[int, int]]
+    end: int | None
 
-    @property
-    def course(self) -> Course:
-        return self.question.course
+
+class TubeCover:
+    """The work on one box, for a bound of about exp `aim`, with `boxes` for each inequality."""
+
+    def __init__(self, risks: Risks, aim: float, boxes: int) -> None:
+        self.risks, self.aim, self.boxes, self.reference = risks, aim, boxes, risks.reference
+        self.bound = UnionBound(self.reference.budget.checker, risks.blank)
+        self._tube_boxes, self._drafts = boxes, dict[tuple[int, ...], Draft]()
 
     @property
     def needs_chains(self) -> bool:
         """Whether the tube seems to leave a hazard uncovered."""
-        return bool(self._guessed.open(self.question))
-
-    @cached_property
-    def _guessed(self) -> Progress:
-        if not len(self.course.step.bends):  # the tube's proof then costs no more than its guess
-            self.proven = self._tube(proving=True)
-            return self.proven
-        coarse = self._tube(proving=False)
-        if coarse.end is None and len(coarse.sections) <= self.question.last:
-            self._harder = _HARDER
-            if len((fine := self._tube(proving=False)).sections) > len(coarse.sections) + 2:
-                return fine
-            self._harder = 1
-        return coarse
+        return bool(self.risks.obligations.open(self._guess.covered, self._guess.end))
 
     def forecast(self, hopeless: float) -> float:
         """Fit without proving. Return the logarithm of the bound to expect."""
-        drafts = self._chains(self._guessed, hopeless)
-        used = self.aim + math.log(_TUBE_SHARE) if self._guessed.parts else -math.inf
+        drafts = self._chains(self._guess, hopeless)
+        used = self.aim + math.log(_TUBE_SHARE) if self._guess.sections else -math.inf
         return float(logsumexp([used, *(draft.value for draft in drafts)]))
 
     def prove(self, hopeless: float) -> Iterator[float]:
-        """Add parts until they cover everything, yielding the share done.
+        """Add parts to the `bound` until they cover everything, yielding the share done.
 
-        Raise Degenerate if they cannot, or if one of them alone reaches `hopeless`.
+        Raise Rejected if they cannot, or if one of them alone reaches `hopeless`.
         """
-        if self._guessed.parts and not self.proven.parts:
-            self.proven = self._tube(proving=True)
-            yield 1 / (1 + len(self._drafts))
-        drafts = self._chains(self.proven, math.log(hopeless))
+        if (
+            len(self.reference.step.bends)
+            and self._guess.sections
+            and not self.bound.barrier.chains
+        ):
+            for k in self._prove_tube():
+                yield min(k / len(self._guess.sections), 1) / (1 + len(self._drafts))
+        drafts = self._chains(self.bound, math.log(hopeless))
         if any(draft.links is None for draft in drafts):
-            raise Degenerate
+            raise NoFit
         chains = logsumexp([-math.inf, *(draft.value for draft in drafts)])
-        spare = _SPENT * float(
-            np.clip(self.aim + math.log(1 - _TUBE_SHARE) - chains, 0, _MOST_SLACK)
-        )
-        for done, draft in enumerate(sorted(drafts, key=lambda draft: -draft.value), 2):
+        spare = float(np.clip(self.aim + math.log(1 - _TUBE_SHARE) - chains, 0, _MOST_SLACK))
+        for done, draft in enumerate(sorted(drafts, key=lambda draft: -draft.value), 1):
             assert draft.links is not None
-            draft.links.spend(spare)
-            terms = joined(list(draft.links.terms(self.proven.sections, self.boxes * _CHAIN_BOXES)))
-            if (value := terms.peak(self.course.states)[0]) >= hopeless:
-                raise Degenerate
-            pairs, steps = [(draft.hazard, k) for k in draft.window], list(draft.window)
-            self.proven.parts.append(Part(pairs, terms._replace(firsts=np.array(steps)), steps))
+            draft.links.spend(_SPENT * spare)
+            links, steps = [], tuple(draft.window)
+            for link in draft.links.proven(self.bound.sections, self.boxes * LINK_BOXES):
+                links.append(link)
+                yield (done + (len(links) - 1) / (steps[-1] + 1)) / (1 + len(drafts))
+            chain = Chain(draft.hazard, steps, draft.links.plan.multipliers, tuple(links))
+            if (value := self.bound.add(chain).peak(self.reference.states)[0]) >= hopeless:
+                raise NoFit
             _log.debug("barrier: a chain of %d links gives %.3g", steps[-1], value)
-            yield done / (1 + len(drafts))
+            yield (done + 1) / (1 + len(drafts))
 
-    def _tube(self, proving: bool) -> Progress:
-        course, hazards = self.course, self.question.hazards
-        tube = Tube(course, self.aim + math.log(_TUBE_SHARE), self.boxes * self._harder, proving)
-        sections, pairs = [tube.first], []
-        with suppress(Degenerate):
-            for k, section in enumerate(tube.sections(), 1):
-                due = [index for index, hazard in enumerate(hazards) if k in hazard.steps]
-                cleared = clears(section, [hazards[i] for i in due], course.meter, proving)
-                pairs += [(index, k) for index, clear in zip(due, cleared, strict=True) if clear]
-                sections.append(section)
-                needed = sum(map(len, self.question.steps(None))) if k == self.question.last else -1
-                if len(pairs) == needed:
-                    break
-        last = len(sections) - 1
-        _log.debug("barrier: tube of %d steps, ended %s", last, tube.ended)
-        if not last and not tube.ended:
-            return Progress()
-        return Progress(
-            [Part(pairs, tube.term(last + 1), [last])], sections, last if tube.ended else None
+    @cached_property
+    def _guess(self) -> _Guess | UnionBound:
+        if not len(self.reference.step.bends):  # the tube's proof then costs no more than its guess
+            list(self._prove_tube())
+            return self.bound
+        coarse = self._guess_tube(self.boxes)
+        if coarse.end is None and len(coarse.sections) <= self.risks.blank.last:
+            fine = self._guess_tube(self.boxes * _HARDER)
+            if len(fine.sections) > len(coarse.sections) + 2:
+                self._tube_boxes *= _HARDER
+                return fine
+        return coarse
+
+    def _tube(self, boxes: int) -> Tube:
+        return Tube(self.reference, self.risks.obligations, self.aim + math.log(_TUBE_SHARE), boxes)
+
+    def _guess_tube(self, boxes: int) -> _Guess:
+        tube = self._tube(boxes)
+        guess = _Guess([tube.first], set(), None)
+        with suppress(Rejected):
+            while k := self._next_step(guess):
+                if (section := tube.guessed(guess.sections[-1], k - 1)) is None:
+                    return guess._replace(end=k - 1)
+                guess.covered.update((i, k) for i in self.risks.obligations.missed_by(section))
+                guess.sections.append(section)
+                guess.covered.update([(index, k) for index, _ in self._separable(guess, k)])
+        return guess if len(guess.sections) > 1 else guess._replace(sections=[])
+
+    def _prove_tube(self) -> Iterator[int]:
+        """Lengthen the tube as far as it helps, and yield each step."""
+        tube, budget, blank = self._tube(self._tube_boxes), self.reference.budget, self.risks.blank
+        if not self.bound.sections:
+            self.bound = UnionBound(budget.checker, replace(blank, start=tube.first))
+        with suppress(Rejected):
+            while k := self._next_step(self.bound):
+                self.bound.extend(tube.proven(self.bound.sections[-1], k - 1))
+                for index, found in (
+                    self._separable(self.bound, k) if self.bound.end is None else ()
+                ):
+                    if (proof := separation_proof(found, budget)).excess < 0:
+                        self.bound.separate(Separation(index, k, -found.f.rows[0], proof))
+                yield k
+        _log.debug(
+            "barrier: tube of %d steps, end %s", len(self.bound.barrier.tube), self.bound.end
         )
+        if not self.bound.barrier.tube:
+            self.bound = UnionBound(budget.checker, blank)
 
-    def _chains(self, progress: Progress, hopeless: float) -> list[Draft]:
+    def _next_step(self, tube: _Guess | UnionBound) -> int:
+        """Return the step of the next section, or 0 if the tube is long enough."""
+        k, obligations = len(tube.sections), self.risks.obligations
+        covers_all = k == obligations.last + 1 and not obligations.open(tube.covered, None)
+        return 0 if covers_all or tube.end is not None or k >= len(self.reference.views) else k
+
+    def _separable(self, tube: _Guess | UnionBound, k: int) -> Iterator[tuple[int, Candidate]]:
+        for index, hazard in enumerate(self.risks.hazards):
+            is_open = k in hazard.exact.steps and (index, k) not in tube.covered
+            if is_open and (found := separating(tube.sections[k], hazard, self.reference.budget)):
+                yield index, found
+
+    def _chains(self, tube: _Guess | UnionBound, hopeless: float) -> list[Draft]:
         """Draft a chain for each hazard, and split the windows that cost the most."""
-        windows = progress.open(self.question)
-        ideals = {index: self.question.risk(index, window) for index, window in windows.items()}
+        windows = self.risks.obligations.open(tube.covered, tube.end)
+        ideals = {index: self.risks.of(index, window) for index, window in windows.items()}
         level = float(logsumexp([self.aim + math.log(1 - _TUBE_SHARE), *ideals.values()]))
         pairs = sum(map(len, windows.values()))
 
         def draft(index: int, window: Sequence[int]) -> Draft:
             share = (1 / len(windows) + len(window) / pairs) / 4 if len(window) < pairs else 0.5
             share *= len(window) / len(windows[index])
-            return self._draft(index, window, level + math.log(share), progress.sections)
+            return self._draft(index, window, level + math.log(share), tube.sections)
 
         drafts: list[Draft] = []
         final: list[Draft] = []
         for index in sorted(windows, key=lambda index: -ideals[index]):
-            shared = self.course.problem.constant_noise and sum(windows[index]) > _FEW_LINKS
+            shared = self.reference.problem.constant_noise and sum(windows[index]) > _FEW_LINKS
             whole = [windows[index]] if shared else [[k] for k in windows[index]]
             for window in whole[::-1]:
                 drafts.append(draft(index, window))
@@ -156,7 +188,7 @@ class Cover:
                 break
             drafts.sort(key=lambda each: each.value)
             worst = drafts.pop()
-            ideal = self.question.risk(worst.hazard, worst.window) + worst.slack
+            ideal = self.risks.of(worst.hazard, worst.window) + worst.slack
             if len(worst.window) == 1 or worst.value <= ideal + _NEAR_IDEAL:
                 final.append(worst)
                 continue
@@ -174,30 +206,25 @@ class Cover:
     def _draft(
         self, index: int, window: Sequence[int], allowed: float, sections: list[Quadratic]
     ) -> Draft:
-        key = index, tuple(window)
+        key = index, *window
         if key in self._drafts:
             return self._drafts[key]
-        best, hazard = Draft(index, window), self.question.hazards[index]
-        spare = allowed - self.question.risk(index, window)
+        best, hazard = Draft(index, window), self.risks.hazards[index]
+        spare = allowed - self.risks.of(index, window)
         slack = float(np.clip(spare / 3, _LEAST_SLACK, _MOST_SLACK))
         wanted = allowed - slack - 1
         lean = 1.0
         for _ in range(3):
             try:
-                plan = planned(self.course, hazard, window, wanted)
-            except Degenerate:
+                plan = planned(self.reference, hazard, window, wanted)
+            except Rejected:
                 break
             if plan.value > 0:
                 break
             floor = max(allowed, plan.value + slack) - math.log(8 * sum(window))
-            links = Links(self.course, plan, floor, slack, lean)
+            links = Links(self.reference, plan, floor, slack, lean)
             value = links.expected(sections)
-            _log.debug(
-                "barrier: chain for %s: planned %.1f, fitted %.1f",
-                (index, window[0], window[-1]),
-                plan.value,
-                value,
-            )
+            _log.debug("barrier: chain %s: planned %.1f, fitted %.1f", key[:2], plan.value, value)
             if value < best.value:
                 best = Draft(index, window, links, slack, value)
             if value <= allowed:

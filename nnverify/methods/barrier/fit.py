@@ -7,19 +7,20 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import nnls
 
-from nnverify.methods.barrier.forecast import directions, linearised
-from nnverify.methods.barrier.meter import Meter
-from nnverify.methods.barrier.proof import Claim, Map
-from nnverify.methods.barrier.quadratic import Degenerate, Frame, Quadratic
-from nnverify.methods.barrier.sections import shadow
-from nnverify.methods.barrier.step import pushed
+from nnverify.certificates.barrier import Frame, Quadratic
+from nnverify.checker.barrier.quadratic import seen_from
+from nnverify.methods.barrier.budget import WorkBudget
+from nnverify.methods.barrier.linearisation import NoFit, directions, linearised
+from nnverify.methods.barrier.maps import Map, pushed
+from nnverify.methods.barrier.proof import Candidate
+from nnverify.methods.barrier.tube import unit_ball
 from smc_engine.arrays import Array
 
 _RADII = (0.4, 0.8, 1.2, 1.8, 2.6, 4, 7, 14, 40, 150)  # of the samples, over a normal sample's
 _STRIDES = np.array([0.1, 0.3, 1.0, 3.0, 10.0])  # tried along a gradient, in standard deviations
 _CLIMBERS, _CLIMBS, _ROUNDS = 24, 3, 12
-_BEYOND = 1.15  # of the fence's radius: the proof's boxes jut out of it, so the fit must hold there
-_SPARED = 0.5  # of the margin: the search for offenders leaves it to the proof
+_BEYOND = 1.15  # of the hull's radius: the proof's boxes jut out of it, so the fit must hold there
+_SPARED = 0.5  # of the margin: the search for counterexamples leaves it to the proof
 _FLAT_MARGIN = 0.02  # of the margin, on the axes along which q is exact
 _CURVE_COST = 1.5  # of a curvature, against a constant: it goes on costing at every step back
 _LOOSE = 5.0  # how much less the constant's change is penalised than another coefficient's
@@ -38,22 +39,22 @@ class Fit:
         m: Map,
         f: Quadratic,
         frame: Frame,
-        fence: Quadratic | None,
+        hull: Quadratic | None,
         floor: float,
         margin: float,
-        meter: Meter,
+        budget: WorkBudget,
     ) -> None:
-        self.m, self.f, self.fence, self.floor, self._meter = m, f, fence, floor, meter
-        self._shadow = shadow(fence, m.bends, _BEYOND) if fence and len(m.bends) else None
+        self.m, self.f, self.hull, self.floor, self._budget = m, f, hull, floor, budget
+        self._cylinder = _cylinder(hull, m.bends) if hull and len(m.bends) else None
         self.frame, self._free = _telling(m, f, frame)
         line, size = linearised(m, self.frame), len(frame.origin)
         self._margins = margin * np.where(np.arange(size) < self._free, 1.0, _FLAT_MARGIN)
-        values = f.seen_from(Frame(line.mean, line.gain @ self.frame.basis))[0]
+        values = seen_from(f, Frame(line.mean, line.gain @ self.frame.basis))[0]
         self._base = values[1:].T @ values[1:]  # q is (1, y)ᵀ base (1, y) / 2
         self._base[0] += values[0]
         self._base[:, 0] += values[0]
         if not np.isfinite(self._base).all():
-            raise Degenerate
+            raise NoFit
         self._matrix, self._places = self._base, np.empty((0, size))
         self._rows = np.eye(1, (self._free + 1) * (self._free + 2) // 2)
         self._needs, self._active = np.array([-_DEEPEST]), np.zeros(1, dtype=np.int64)
@@ -66,15 +67,15 @@ class Fit:
         places = self._origins[self._active]
         return places[np.isfinite(places).all(axis=1)] @ self.frame.basis.T
 
-    def claim(self, share: float = 1.0) -> Claim:
-        """Return the claim for the present q, with this `share` of the margin."""
+    def candidate(self, share: float = 1.0) -> Candidate:
+        """Return the candidate for the present q, with this `share` of the margin."""
         curves, turn = np.linalg.eigh(self._matrix[1:, 1:] + np.diag(share * self._margins))
         root = np.sqrt(np.maximum(curves, share * self._margins.min()))[:, None] * turn.T
         q = Quadratic.within(self.frame, self._matrix[0, 0] / 2, self._matrix[0, 1:], root)
-        return Claim(self.m, self.f, q, self.floor, True, self.fence, self._shadow)
+        return Candidate(self.m, self.f, q, self.floor, True, self.hull, self._cylinder)
 
     def improve(self, tolerance: float, points: Array) -> None:
-        """Take in `points`, and the offenders that a local search finds."""
+        """Take in `points`, and the counterexamples that a local search finds."""
         if not self._free:
             return
         size, places = len(self.frame.origin), self.frame.places(points)
@@ -96,15 +97,15 @@ class Fit:
     def _inside(self, places: Array) -> Array:
         """Return points near `places` that are likely to count."""
         points = self.frame.points(places)
-        if (fence := self._shadow) is not None:
-            radii = np.sqrt(np.abs(1 - fence(points) / fence.offsets[0]))[:, None] * 1.0001
-            points = fence.centre + (points - fence.centre) / np.maximum(radii, 1)
+        if (hull := self._cylinder) is not None:
+            radii = np.sqrt(np.abs(1 - hull(points) / hull.offsets[0]))[:, None] * 1.0001
+            points = hull.centre + (points - hull.centre) / np.maximum(radii, 1)
         return np.clip(pushed(points, *self.m.walls, self.frame), *self.m.box.T)
 
     def _take(self, places: Array) -> None:
-        points, claim = self._inside(places), self.claim()
+        points, candidate = self._inside(places), self.candidate()
         points = points[self.m.counts(points)]
-        targets, places = claim.targets(points), self.frame.places(points)
+        targets, places = candidate.targets(points), self.frame.places(points)
         matters = targets > self.floor
         self._places = np.vstack([self._places, places])
         self._require(
@@ -139,8 +140,8 @@ class Fit:
             try:
                 weights = nnls(system, np.eye(len(system))[-1], maxiter=20 * len(chosen))[0]
             except (ValueError, RuntimeError):
-                raise Degenerate from None
-            self._meter.charge(system.size * np.count_nonzero(weights) * 8)
+                raise NoFit from None
+            self._budget.charge(system.size * np.count_nonzero(weights) * 8)
             residue, self._active = system @ weights, np.union1d(chosen[weights > 0], [0])
             change = residue[:-1] / max(1 - residue[-1], 1e-14)
             change[0] = _LOOSE * change[0] - _LOOSE**2
@@ -155,10 +156,12 @@ class Fit:
 
     def _climb(self) -> tuple[Array, Array]:
         """Ascend the excess from the samples where it is greatest. Return the places and values."""
-        claim, size = self.claim(_SPARED)._replace(shadow=None), len(self.frame.origin)
+        candidate, size = self.candidate(_SPARED)._replace(cylinder=None), len(self.frame.origin)
 
         def excess(places: Array) -> Array:
-            return claim.excess(self._inside(places.reshape(-1, size))).reshape(places.shape[:-1])
+            return candidate.excess(self._inside(places.reshape(-1, size))).reshape(
+                places.shape[:-1]
+            )
 
         # A far sample that is nearly tight is a better start than a near one.
         values = excess(self._places)
@@ -177,8 +180,16 @@ class Fit:
             places = np.where(better[:, None], trials[each, best], places)
             values = np.maximum(values, reached[each, best])
         points = len(self._places) + _CLIMBS * len(places) * (size + len(_STRIDES))
-        self._meter.charge(points * self._meter.price(type(self.m)) / 20, calls=2 * _CLIMBS)
+        self._budget.charge_points(self.m, points, calls=2 * _CLIMBS)
         return places, values
+
+
+def _cylinder(hull: Quadratic, bends: Array) -> Quadratic:
+    """Return about the cylinder that the ellipsoid sweeps where `bends` do not see, widened."""
+    views = bends @ unit_ball(hull).basis
+    _, sizes, turn = np.linalg.svd(views / np.linalg.norm(views, axis=1, keepdims=True), False)
+    root = turn[sizes > 1e-9 * sizes[0]] @ hull.rows[1:] / _BEYOND
+    return Quadratic(hull.centre, np.vstack([hull.rows[0], root]), hull.offsets[: 1 + len(root)])
 
 
 def _telling(m: Map, f: Quadratic, frame: Frame) -> tuple[Frame, int]:
@@ -196,7 +207,7 @@ def _telling(m: Map, f: Quadratic, frame: Frame) -> tuple[Frame, int]:
     views = views / np.maximum(np.linalg.norm(views, axis=1, keepdims=True), 1e-300)
     seen = views.T @ views + root.T @ moved @ root
     if not np.isfinite(seen).all():
-        raise Degenerate
+        raise NoFit
     sizes, turn = np.linalg.eigh(seen)
     return Frame(frame.origin, frame.basis @ turn[:, ::-1]), int((sizes > 1e-12 * sizes[-1]).sum())
 

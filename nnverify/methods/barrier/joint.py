@@ -14,11 +14,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from nnverify.methods.barrier.course import Course
-from nnverify.methods.barrier.hazards import Hazard
-from nnverify.methods.barrier.proof import Map
-from nnverify.methods.barrier.quadratic import Degenerate, Frame, Quadratic
-from nnverify.methods.barrier.step import Step
+from nnverify.certificates.barrier import Frame, Quadratic
+from nnverify.methods.barrier.linearisation import NoFit
+from nnverify.methods.barrier.maps import Constraints, Map, Step
+from nnverify.methods.barrier.reference import Reference
 from nnverify.model.grid import Indices
 from smc_engine.arrays import Array
 
@@ -57,8 +56,8 @@ class Joint:
 
     def __init__(
         self,
-        course: Course,
-        hazard: Hazard,
+        reference: Reference,
+        hazard: Constraints,
         multipliers: Array,
         window: Sequence[int],
         length: int,
@@ -66,9 +65,9 @@ class Joint:
         samples: Samples,
     ) -> None:
         """At a scale of 1 the chain should give about exp(-`depth`). More would be no use."""
-        self.course, self.hazard, self.length = course, hazard, length
+        self.reference, self.hazard, self.length = reference, hazard, length
         self._multipliers, self._depth, self._steps = multipliers, depth, samples
-        self.frame, size = frame_of(course.step), len(course.box)
+        self.frame, size = frame_of(reference.step), len(reference.box)
         pairs = np.transpose(np.triu_indices(1 + size))[1:]
         self._basis = np.zeros((len(pairs), 1 + size, 1 + size))
         for basis, (i, j) in zip(self._basis, pairs, strict=True):
@@ -76,13 +75,13 @@ class Joint:
         self._pairs, self._halves = pairs.T, np.where(pairs[:, 0] == pairs[:, 1], 0.5, 1.0)
         self._noise, self._draws = (
             np.pad(noise.proxy / np.outer(*[self.frame.basis.diagonal()] * 2), (1, 0))
-            for noise in (course.noise(0), course.step.first_draws)
+            for noise in (reference.noise(0), reference.step.exact.first_draws)
         )
-        corners = np.unique(list(itertools.product(*course.box)), axis=0)
+        corners = np.unique(list(itertools.product(*reference.box)), axis=0)
         self._corners = _lifted(self.frame.places(corners))
-        self._seeds = Samples(np.empty((0, 1 + size)), np.empty(0))
+        self._bases = Samples(np.empty((0, 1 + size)), np.empty(0))
         self.take(0, self.frame.points(samples.places[:, 1:]))
-        if hazard.curve is None:
+        if hazard.exact.curve is None:
             self.take(0, self.frame.points(_FAR * samples.places[::8, 1:]))
         # The terms after the last link have exponents in a line, so the two ends outweigh them.
         later = [k for k in window if k > length]
@@ -133,7 +132,7 @@ class Joint:
         for _ in range(_NEWTON_STEPS):
             value, gradient, hessian = self._objective(self._parameters, True)
             if not np.isfinite(hessian + gradient).all():
-                raise Degenerate
+                raise NoFit
             system = hessian[free, free] + np.diag(1e-9 * (1 + hessian.diagonal()[free]))
             stride = np.zeros(len(gradient))
             stride[free] = -cho_solve(cho_factor(system), gradient[free])
@@ -148,21 +147,25 @@ class Joint:
             if gain < _CONVERGED:
                 return
 
+    def refit(self, link: int, counterexamples: Array) -> None:
+        self.take(link, counterexamples)
+        self.improve(link)
+
     def take(self, link: int, points: Array) -> None:
         """Add samples for this link, and for all others with the same map."""
         if link:
-            new = sampled(self.course, points)
+            new = sampled(self.reference, points)
             self._steps = Samples._make(map(np.concatenate, zip(self._steps, new, strict=True)))
         else:
             places, values = _evaluated(self.hazard, self.frame, points)
             new = Samples(places, -values @ self._multipliers)
-            self._seeds = Samples._make(map(np.concatenate, zip(self._seeds, new, strict=True)))
+            self._bases = Samples._make(map(np.concatenate, zip(self._bases, new, strict=True)))
 
     def _explore(self) -> None:
         """Add samples around those that hold the links up."""
-        seed, *links = self._links(self._parameters, False)
+        base, *links = self._links(self._parameters, False)
         for link, samples, weights in (
-            (0, self._seeds, seed.weights),
+            (0, self._bases, base.weights),
             (1, self._steps, np.mean([each.weights for each in links], axis=0)),
         ):
             places = self._random.choice(
@@ -189,7 +192,9 @@ class Joint:
         reward = _CONVEXITY * self._softness
         value -= reward * (np.linalg.slogdet(curves)[1].sum() + math.log(at[0]))
         work = len(links) * self._steps.places.size * (1 + len(self._basis) * whole)
-        self.course.meter.charge(10 * work + count**3 / 10, calls=0.1 * len(links) * (1 + whole))
+        self.reference.budget.charge(
+            10 * work + count**3 / 10, calls=0.1 * len(links) * (1 + whole)
+        )
         if not whole:
             return value, gradient, hessian
         uses = np.hstack([self._uses(len(links)), np.eye(len(tops))])
@@ -219,20 +224,20 @@ class Joint:
         return self._uses(len(constants)) @ constants + tops + [log for _, log in self._served]
 
     def _links(self, at: Array, whole: bool) -> list[_Maximum]:
-        own, softness = self._features(self._seeds.places), self._softness
-        seed = _soft(at[0] * self._seeds.images - own @ at[self._numbers(0)], softness)
+        own, softness = self._features(self._bases.places), self._softness
+        base = _soft(at[0] * self._bases.images - own @ at[self._numbers(0)], softness)
         if whole:
             among = np.append(0, self._numbers(0))
-            slopes = np.column_stack([self._seeds.images, -own])
-            mean, spread = _moments(slopes, seed.weights)
-            seed = seed._replace(among=among, gradient=mean, hessian=spread / softness)
+            slopes = np.column_stack([self._bases.images, -own])
+            mean, spread = _moments(slopes, base.weights)
+            base = base._replace(among=among, gradient=mean, hessian=spread / softness)
         own = self._features(self._steps.places)
         pairs = [(link - 1, link, softness) for link in range(1, self.length + 1)]
         if self.repeats:  # its constant counts many times, and so would its softness
             pairs.append((self.length, self.length, softness / math.sqrt(self.repeats)))
         images = self._steps.images
         return [
-            seed,
+            base,
             *(self._excess(at, a, self._noise, images, t, whole, b, own) for a, b, t in pairs),
         ]
 
@@ -300,11 +305,11 @@ def frame_of(step: Step) -> Frame:
     return Frame(step.box.mean(axis=1), np.diag(np.ptp(step.box, axis=1) / 2))
 
 
-def sampled(course: Course, points: Array) -> Samples:
+def sampled(reference: Reference, points: Array) -> Samples:
     """Return the step at those of `points` that count, once they are moved into its box."""
-    frame = frame_of(course.step)
-    course.meter.charge(len(points) * course.meter.price(Step) / 20)
-    places, images = _evaluated(course.step, frame, points)
+    frame = frame_of(reference.step)
+    reference.budget.charge_points(reference.step, len(points))
+    places, images = _evaluated(reference.step, frame, points)
     return Samples(places, _lifted(frame.places(images)))
 
 
@@ -322,7 +327,7 @@ def _lifted(places: Array) -> Array:
 
 def _soft(values: Array, softness: float, least: float = -math.inf) -> _Maximum:
     if not math.isfinite(hard := float(values.max(initial=least))):
-        raise Degenerate
+        raise NoFit
     weights = np.exp(np.maximum((values - hard) / softness, -60.0))  # denormals are slow
     total = weights.sum() + math.exp((least - hard) / softness)
     return _Maximum(hard + softness * math.log(total), hard, weights / total)

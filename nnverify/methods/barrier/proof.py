@@ -1,77 +1,52 @@
-"""Branch and bound for the one inequality on which the method's soundness rests.
-
-For a map m and quadratics f and q, it bounds the excess of f(m(x)) over max(q(x), floor) among the
-states x that count and have q(x) < 0. Where m may be undefined, f(m(x)) is infinite.
-"""
+"""Steers the checker's branch and bound on one inequality, and looks for counterexamples to it."""
 
 import math
-from functools import partial
-from typing import NamedTuple, Protocol
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nnverify.graph.graph import Enclosures
-from nnverify.methods.barrier.kernel import BLUR, BOUND, LEAST, SEEN, bound_patches
-from nnverify.methods.barrier.meter import Meter
-from nnverify.methods.barrier.quadratic import Frame, Quadratic, negative_box, rounding
+from nnverify import clock
+from nnverify.certificates.barrier import Frame, Proof, Quadratic
+from nnverify.checker.barrier.inequality import MOST_TRIES, Inequality, Subdivision
+from nnverify.checker.barrier.kernel import BLUR, BOUND, SEEN
+from nnverify.methods.barrier.budget import WorkBudget
+from nnverify.methods.barrier.linearisation import NoFit
+from nnverify.methods.barrier.maps import Map
 from nnverify.model.sampling import spread_over
 from smc_engine.arrays import Array
 
+SLACK = 1e-6  # nats claimed beyond what was proven, since another machine rounds otherwise
 _FEWEST, _MOST = 48, 4096  # boxes a round: fewer waste Python's time, more delay the clock
-_LOOKS = 24  # peaks a round at which the excess is evaluated
-_TRIES, _TRIES_ALONE = 5, 20  # weights tried on a box, and on the first, which often suffices
+_A_SHARE = 5_000_000  # multiplications: the least that is worth handing to a worker
+_TRIES = 5  # weights tried on a box. The first box, which often suffices, gets all the tries
 _FLAT_WEIGHT = 0.02  # of an affine axis's width: a chain seldom gains by halving it
-_PROBES, _PROBE_SIZE = 8, 1 / 8  # boxes that measure what halving an axis gains, and their width
+_PROBES = 8  # boxes that measure what halving an axis gains, each that many times too small
 _LEAST_PULL = 0.05  # of the greatest, for a bend that the probes did not feel
-_SHOCK = 30.0  # nats: more boxes would not help a fit that missed so much
+_FAR_OFF = 30.0  # nats: more boxes would not help a fit that missed so much
 _DEEPEST = 200  # rounds in a row that only halve a few boxes: they are then down to rounding
+_REFITS = 12
 
 
-class Map(Protocol):
-    """What the proof asks of a step of the loop, or of a hazard's constraints."""
-
-    @property
-    def bends(self) -> Array:
-        """The directions (k, d) along which it is not affine. They only guide the search."""
-
-    @property
-    def box(self) -> Array:
-        """A box (d, 2) that holds the states that count."""
-
-    @property
-    def walls(self) -> tuple[Array, Array]:
-        """A and b, with A x <= b at the states that count."""
-
-    def __call__(self, points: Array) -> Array: ...
-
-    def counts(self, points: Array) -> NDArray[np.bool_]:
-        """Which `points` count. It only guides the search."""
-
-    def idle(self, lows: Array, highs: Array, frame: Frame) -> NDArray[np.bool_]:
-        """Which boxes are proven to hold no state that counts."""
-
-    def enclose(self, lows: Array, highs: Array, frame: Frame, f: Quadratic) -> Enclosures:
-        """Enclose f.offsets + f.rows @ (m(x) - f.centre)."""
-
-
-class Claim(NamedTuple):
-    """f(m(x)) <= max(q(x), floor) + excess. If `capped`, with min(0, f) in place of f."""
+class Candidate(NamedTuple):
+    """An `Inequality` as the search sees it."""
 
     m: Map
     f: Quadratic
     q: Quadratic
     floor: float
     capped: bool
-    fence: Quadratic | None = None  # only the states where it is negative count
-    shadow: Quadratic | None = None  # stands in for the fence in the search for offenders
+    hull: Quadratic | None = None
+    cylinder: Quadratic | None = None  # stands in for the hull in the search for counterexamples
 
     def excess(self, points: Array) -> Array:
         """Return the excess (N,) at `points`, in floats: -inf where they do not count."""
         own, excess = self.q(points), np.full(len(points), -np.inf)
         live = (own < 0) & self.m.counts(points)
-        if self.shadow is not None:
-            live &= self.shadow(points) < 0
+        if self.cylinder is not None:
+            live &= self.cylinder(points) < 0
         if live.any():
             excess[live] = self.targets(points[live]) - np.maximum(own[live], self.floor)
         return excess
@@ -80,136 +55,127 @@ class Claim(NamedTuple):
         return np.fmin(self.f(self.m(points)), 0.0 if self.capped else np.inf)
 
 
-class Proof(NamedTuple):
-    excess: float  # proven; -inf if no state counts
-    seen: float  # the greatest that was met at a state
-    offenders: Array  # (N, d): states with a great excess
+class Outcome(NamedTuple):
+    proof: Proof
+    seen: float  # the greatest excess that was met at a state
+    counterexamples: Array  # (N, d): states with a great excess
 
 
-def prove(
-    claim: Claim,
-    frame: Frame,
-    meter: Meter,
-    *,
-    tolerance: float,
-    boxes: int,
-    grace: int = 1,
-    enough: float = -math.inf,
-    hopeless: float = math.inf,
-    upright: bool = False,
-) -> Proof:
-    """Bound the excess to within `tolerance` of the greatest seen, or until it is low `enough`.
+@dataclass(frozen=True)
+class Prover:
+    """Bounds an excess to within `tolerance` of the greatest seen, or until it is low `enough`."""
 
-    It stops early, with a valid bound, after so many `boxes` or on seeing a `hopeless` excess.
-    While the bound is several tolerances too high it takes `grace` times as many.
-    `frame` should make the states of interest about a unit ball; it only bears on the speed.
-    If `upright`, it is not turned, so that no box juts out of a map's box on the same axes.
-    """
-    pulls = np.linalg.norm(claim.m.bends @ frame.basis, axis=0)
-    frame, pulls = (frame, pulls) if upright else _aligned(frame, claim.m.bends)
-    weights = np.where(pulls > 0, 1.0, _FLAT_WEIGHT if claim.capped else 1.0)
-    root = _root(claim, frame)
-    if boxes > 1:
-        pulls = _measured_pulls(claim, frame, root, pulls, meter)
-    lows, highs = root[None, :, 0], root[None, :, 1]
-    waiting = np.empty((0, 2 + 2 * len(root)))  # bound, whether errors are to blame, lows, highs
-    settled, seen, offenders, spent = -math.inf, -math.inf, [np.empty((0, len(root)))], 0
-    inherited = np.array([math.inf])
-    for rounds in range(_DEEPEST + grace * boxes // _FEWEST):
-        target = max(enough, seen + tolerance)
-        tries = _TRIES if rounds else _TRIES_ALONE
-        bound = partial(_bound, claim, frame, target, tries)
-        answer, peaks = meter.spread(bound, lows, highs, type(claim.m))
-        spent += len(lows)
-        bounds = np.minimum(answer[:, BOUND], inherited)
-        if (bounds > target).any():
-            order = np.argsort(-np.where(bounds > target, answer[:, SEEN], -np.inf))[:_LOOKS]
-            places = (lows + highs)[order] / 2 + peaks[order] * (highs - lows)[order] / 2
-            places = np.vstack(
-                [places, (lows + highs)[bounds > target][:: 1 + len(lows) // 256] / 2]
+    budget: WorkBudget
+    frame: Frame  # should make the states of interest about a unit ball
+    tolerance: float
+    boxes: int  # after so many it stops, with a valid bound
+    enough: float = -math.inf
+    grace: int = 1  # times the boxes, while the bound is several tolerances too high
+    upright: bool = False  # keeps the frame's axes, so that no box juts out of the map's box
+
+    def refitting(
+        self, fitted: Callable[[], Candidate], refit: Callable[[Array], None], hopeless: float
+    ) -> tuple[Quadratic, Proof]:
+        """Prove a link of a chain, and `refit` it to the counterexamples while it is `hopeless`."""
+        for left in range(_REFITS, -1, -1):
+            candidate = fitted()
+            proof, seen, counterexamples = self.prove(candidate, hopeless if left else math.inf)
+            if seen < hopeless or not left:
+                break
+            refit(counterexamples[-200:])
+        if not proof.floor + proof.excess < 0:  # the link's term would be 1
+            raise NoFit
+        return candidate.q, replace(proof, excess=max(proof.excess, 0.0))
+
+    def prove(self, candidate: Candidate, hopeless: float = math.inf) -> Outcome:
+        """It stops early on seeing a `hopeless` excess."""
+        budget, tolerance, m = self.budget, self.tolerance, candidate.m
+        pulls = np.linalg.norm(m.bends @ self.frame.basis, axis=0)
+        frame, pulls = (self.frame, pulls) if self.upright else _aligned(self.frame, m.bends)
+        weights = np.where(pulls > 0, 1.0, _FLAT_WEIGHT if candidate.capped else 1.0)
+        leaves = Subdivision(budget.checker, Inequality(m.exact, *candidate[1:6]), frame)
+        if self.boxes > 1:
+            pulls = _measured_pulls(candidate, frame, leaves.boxes[0], pulls, budget)
+        tree, blurred = _Tree(), np.zeros(1, dtype=bool)  # whether a leaf's errors are to blame
+        seen, counterexamples, spent, new = -math.inf, [np.empty((0, len(pulls)))], 0, 1
+        for rounds in range(_DEEPEST + self.grace * self.boxes // _FEWEST):
+            target = max(self.enough, seen + tolerance)
+            shares = int(np.clip(new * budget.price(m) / _A_SHARE, 1, 8))
+            answer, peaks, work = leaves.tighten(
+                new, target, _TRIES if rounds else MOST_TRIES, shares
             )
-            points = np.clip(frame.points(places), *claim.m.box.T)
-            excess = claim.excess(points)
-            offenders.append(points[excess > max(seen - tolerance, enough - tolerance)])
-            seen = max(seen, float(excess.max()))
-            target = max(enough, seen + tolerance)
-        with np.errstate(invalid="ignore"):
-            blurred = ~(answer[:, BLUR] < (bounds - target) / 3)
-        waiting = np.vstack([waiting, np.column_stack([bounds, blurred, lows, highs])])
-        done = waiting[:, 0] <= target
-        settled, waiting = max(settled, waiting[done, 0].max(initial=-np.inf)), waiting[~done]
-        meter.misled |= seen > hopeless + _SHOCK
-        if not len(waiting) or seen >= hopeless:
-            break
-        if spent >= boxes * (grace if waiting[:, 0].max() > target + 3 * tolerance else 1):
-            meter.starved |= boxes > 1
-            break
-        count = min(max(_FEWEST, len(waiting) // 3), meter.batch(type(claim.m), _MOST) // 2)
-        waiting = waiting[np.argsort(waiting[:, 0])]
-        waiting, worst = waiting[:-count], waiting[-count:]
-        worst = _halves(worst, pulls, weights)
-        while 2 * len(worst) <= _FEWEST:
-            worst = _halves(worst, pulls, weights)
-        inherited, (lows, highs) = worst[:, 0], np.hsplit(worst[:, 2:], 2)
-    else:
-        settled = max(settled, inherited.max())
-    return Proof(
-        float(max(settled, waiting[:, 0].max(initial=-np.inf))), seen, np.vstack(offenders)
-    )
+            budget.charge_boxes(m, new, work)
+            tree.note(answer[:, BOUND])
+            bounds, spent = leaves.bounds[-new:], spent + new
+            if (high := bounds > target).any():
+                places = _suspects(leaves.boxes[-new:], high, answer[:, SEEN], peaks)
+                points = np.clip(frame.points(places), *m.box.T)
+                excess = candidate.excess(points)
+                counterexamples.append(points[excess > max(seen, self.enough) - tolerance])
+                seen = max(seen, float(excess.max()))
+                target = max(self.enough, seen + tolerance)
+            blurred[-new:] = ~(answer[:, BLUR] < (bounds - target) / 3)
+            order = np.flatnonzero(leaves.bounds > target)
+            order = order[np.argsort(leaves.bounds[order])]
+            leaves.keep(order)
+            tree.leaves, blurred = tree.leaves[order], blurred[order]
+            budget.fit_was_far_off |= seen > hopeless + _FAR_OFF
+            if not len(order) or seen >= hopeless:
+                break
+            if spent >= self.boxes * (
+                self.grace if leaves.bounds[-1] > target + 3 * tolerance else 1
+            ):
+                budget.lacked_boxes |= self.boxes > 1
+                break
+            most = int(np.clip(4 * clock.WORK_A_LOOK / budget.price(m), 2, _MOST)) // 2
+            new = min(max(_FEWEST, len(order) // 3), most, len(order))
+            for _ in range(max((_FEWEST // new).bit_length() - 1, 1)):
+                # Along a bend if the enclosure's errors are to blame, and else where widest.
+                scales = np.where(blurred[-new:, None] & pulls.any(), pulls, weights)
+                axes = (np.diff(leaves.boxes[-new:])[:, :, 0] * scales).argmax(axis=1)
+                leaves.halve(axes)
+                tree.halve(axes)
+                blurred, new = np.append(blurred[:-new], blurred[-new:].repeat(2)), 2 * new
+        claimed = leaves.conclude() + SLACK
+        proof = Proof(candidate.floor, claimed, frame, tree.splits(claimed))
+        return Outcome(proof, seen, np.vstack(counterexamples))
 
 
-def _bound(
-    claim: Claim, frame: Frame, target: float, tries: int, lows: Array, highs: Array
-) -> tuple[Array, Array, int]:
-    """Return the kernel's answer and peak for each box, from its worst patch, and the work."""
-    count, axes = lows.shape
-    lows, highs = np.ascontiguousarray(lows), np.ascontiguousarray(highs)
-    own, limits = claim.q.seen_from(frame), (claim.floor, target, rounding(axes))
-    answer, peaks = np.zeros((count, 4)), np.zeros((count, axes))
-    least = _least(own, lows, highs)
-    ceilings = -np.fmax(least, claim.floor) if claim.capped else np.full(count, np.inf)
-    ceilings[least >= 0] = -np.inf
-    if claim.fence is not None:
-        ceilings[_least(claim.fence.seen_from(frame), lows, highs) >= 0] = -np.inf
-    answer[:, BOUND], answer[:, SEEN] = ceilings, -np.inf
-    rest = np.flatnonzero(ceilings > target)
-    if len(rest):
-        answer[rest, BOUND] = -np.inf
-        rest = rest[~claim.m.idle(lows[rest], highs[rest], frame)]
-    if not len(rest):
-        return answer, peaks, 0
-    patches = claim.m.enclose(lows[rest], highs[rest], frame, claim.f)
-    owners = rest[patches.boxes]
-    forms = np.concatenate([patches.centres[:, :, None], patches.slopes], axis=2)
-    found, places = np.zeros((len(owners), 4)), np.zeros((len(owners), axes))
-    errors = np.ascontiguousarray(patches.errors)
-    bound_patches(*own, lows[owners], highs[owners], forms, errors, limits, tries, found, places)
-    unknown = (patches.undefined > 0) | ~np.isfinite(found[:, BOUND])
-    found[unknown], places[unknown] = (np.inf, 0.0, np.inf, np.inf), 0.0
-    found[:, BOUND] = np.minimum(found[:, BOUND], ceilings[owners])
-    found[:, SEEN] = np.minimum(found[:, SEEN], found[:, BOUND])
-    order = np.lexsort((found[:, BOUND], owners))
-    worst = order[np.diff(owners[order], append=-1) != 0]
-    answer[owners[worst]], peaks[owners[worst]] = found[worst], places[worst]
-    return answer, peaks, patches.work
+class _Tree:
+    """Records a subdivision. The root is node 0, and halving i makes nodes 2 i + 1 and 2 i + 2."""
+
+    def __init__(self) -> None:
+        self.leaves, self._size = np.zeros(1, dtype=np.intp), 1
+        self._halved, self._axes = [self.leaves[:0]], [self.leaves[:0]]
+        self._bounds: list[tuple[NDArray[np.intp], Array]] = []
+
+    def note(self, bounds: Array) -> None:
+        self._bounds.append((self.leaves[-len(bounds) :].copy(), bounds.copy()))
+
+    def halve(self, axes: NDArray[np.intp]) -> None:
+        self._halved.append(self.leaves[-len(axes) :].copy())
+        self._axes.append(axes)
+        self.leaves = np.append(self.leaves[: -len(axes)], self._size + np.arange(2 * len(axes)))
+        self._size += 2 * len(axes)
+
+    def splits(self, excess: float) -> NDArray[np.int8]:
+        """Return the least tree that proves `excess`, in the form of `Proof.splits`."""
+        axes, firsts = np.full((2, self._size), -1)
+        halved = np.concatenate(self._halved)
+        axes[halved], firsts[halved] = np.concatenate(self._axes), np.arange(1, self._size, 2)
+        for nodes, bounds in self._bounds:
+            axes[nodes[bounds <= excess]] = -1
+        levels = [np.zeros(1, dtype=np.intp)]
+        while len(level := levels[-1]):
+            levels.append((firsts[level[axes[level] >= 0], None] + [0, 1]).ravel())
+        return axes[np.concatenate(levels)].astype(np.int8)
 
 
-def _least(q: tuple[Array, Array], lows: Array, highs: Array) -> Array:
-    """Bound a quadratic, as `seen_from` gives it, from below on each box. NaN proves nothing."""
-    answer, limits = np.zeros((len(lows), 4)), (0.0, 0.0, rounding(lows.shape[1]))
-    bound_patches(*q, lows, highs, np.empty((0, 1, 1)), lows, limits, 0, answer, lows)
-    return answer[:, LEAST]
-
-
-def _halves(boxes: Array, pulls: Array, weights: Array) -> Array:
-    """Halve each box: along a bend if the enclosure's errors are to blame, else where widest."""
-    axes, rows = len(pulls), np.arange(len(boxes))
-    widths = boxes[:, 2 + axes :] - boxes[:, 2 : 2 + axes]
-    axis = np.where(boxes[:, 1:2] * pulls.any(), widths * pulls, widths * weights).argmax(axis=1)
-    halves = np.repeat(boxes, 2, axis=0)
-    middle = boxes[rows, 2 + axis] / 2 + boxes[rows, 2 + axes + axis] / 2
-    halves[2 * rows, 2 + axes + axis] = halves[2 * rows + 1, 2 + axis] = middle
-    return halves
+def _suspects(boxes: Array, high: NDArray[np.bool_], seen: Array, peaks: Array) -> Array:
+    """Return the peaks that seem worst, and some middles, of the boxes whose bounds are `high`."""
+    middles, order = boxes.mean(axis=2), np.argsort(-np.where(high, seen, -np.inf))[: _FEWEST // 2]
+    places = middles[order] + peaks[order] * np.diff(boxes[order])[:, :, 0] / 2
+    return np.vstack([places, middles[high][:: 1 + len(boxes) // 256]])
 
 
 def _aligned(frame: Frame, bends: Array) -> tuple[Frame, Array]:
@@ -234,50 +200,24 @@ def _aligned(frame: Frame, bends: Array) -> tuple[Frame, Array]:
     return Frame(frame.origin, frame.basis @ basis), pulls
 
 
-def _measured_pulls(claim: Claim, frame: Frame, root: Array, pulls: Array, meter: Meter) -> Array:
+def _measured_pulls(
+    candidate: Candidate, frame: Frame, root: Array, pulls: Array, budget: WorkBudget
+) -> Array:
     """Weigh each axis that has a pull by the error that boxes lose when they are thin along it."""
     widths, size = np.ptp(root, axis=1), len(root)
     if np.count_nonzero(pulls) < 2 or not widths.all():
         return pulls
-    halves = (1 - np.eye(size + 1, size, -1))[:, None] * widths * _PROBE_SIZE / 2
+    halves = (1 - np.eye(size + 1, size, -1))[:, None] * widths / _PROBES / 2
     middles = spread_over(root, _PROBES)
     lows, highs = ((middles + sign * halves).reshape(-1, size) for sign in (-1, 1))
-    patches, errors = claim.m.enclose(lows, highs, frame, claim.f), np.zeros(len(lows))
-    meter.charge(patches.work)
+    patches, errors = (
+        candidate.m.exact.enclose(lows, highs, frame, candidate.f),
+        np.zeros(len(lows)),
+    )
+    budget.charge(patches.work)
     np.maximum.at(errors, patches.boxes, patches.errors.sum(axis=1))
     table = errors.reshape(size + 1, -1)
     gains = (table[0] - table[1:])[:, np.isfinite(table).all(axis=0)].sum(axis=1)
     if not gains.max() > 0:
         return pulls
     return np.maximum(gains, _LEAST_PULL * gains.max()) / widths * (pulls > 0)
-
-
-def _root(claim: Claim, frame: Frame) -> Array:
-    """Return a box (d, 2) in the frame that holds every state that counts and has q < 0."""
-    box = negative_box(claim.q, frame)
-    if claim.fence is not None:
-        box = np.clip(box, *negative_box(claim.fence, frame).T[:, :, None])
-    inverse, ends = np.linalg.inv(frame.basis), claim.m.box - frame.origin[:, None]
-    unit = rounding(len(box))
-    with np.errstate(invalid="ignore"):
-        terms = np.where(inverse[:, :, None] == 0, 0.0, inverse[:, :, None] * ends)
-    # y = inverse (x - origin) + (I - inverse basis) y, whatever the error of the inverse.
-    residue = np.abs(np.eye(len(box)) - inverse @ frame.basis)
-    residue += unit * np.abs(inverse) @ np.abs(frame.basis)
-    sizes = np.where(np.isfinite(terms), np.abs(terms), 0.0).sum(axis=(1, 2))
-    doubt = 2 * residue @ np.abs(box).max(axis=1) + unit * sizes
-    lows = np.fmax(box[:, 0], terms.min(axis=2).sum(axis=1) - doubt)
-    highs = np.fmin(box[:, 1], terms.max(axis=2).sum(axis=1) + doubt)
-    highs, (A, b) = np.maximum(lows, highs), claim.m.walls
-    # Each wall bounds each axis, given the least that the others can add. All is rounded outward.
-    gains, reach = A @ frame.basis, np.maximum(np.abs(lows), np.abs(highs))
-    sizes = np.abs(A) @ (np.abs(frame.origin) + np.abs(frame.basis) @ reach) + np.abs(b)
-    least = np.minimum(gains * lows, gains * highs)
-    room = (b - A @ frame.origin - least.sum(axis=1) + 2 * unit * sizes)[:, None] + least
-    with np.errstate(all="ignore"):
-        ends = room / gains
-    lows = np.fmax(lows, np.where(gains < 0, ends, -np.inf).max(axis=0, initial=-np.inf))
-    highs = np.fmin(highs, np.where(gains > 0, ends, np.inf).min(axis=0, initial=np.inf))
-    # An empty box becomes a point of the first one, which is harmless.
-    lows = np.minimum(lows, box[:, 1])
-    return np.column_stack([lows, np.maximum(lows, highs)])

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import nnverify as nv
-from nnverify.methods.barrier import cover, meter, pen, search
+from nnverify.methods.barrier import cover, invariant, proof, search
 from nnverify.methods.job import Job, Settings
 from nnverify.parallel import Workers
 from nnverify.scheduler import improve
@@ -80,7 +80,8 @@ def test_where_it_cannot_help_it_says_so(changes, reason):
     assert result.advice
 
 
-def test_a_stopped_run_saves_reopens_and_resumes(tmp_path):
+def test_a_stopped_run_saves_reopens_and_resumes(tmp_path, monkeypatch):
+    monkeypatch.setattr(search, "_A_SECOND", 0)
     problem, states, truth = known_loop(1)
     whole, job = decided(problem), job_for(problem)
 
@@ -102,7 +103,7 @@ def test_a_stopped_run_saves_reopens_and_resumes(tmp_path):
 
 
 def test_the_workers_do_not_change_the_bound(monkeypatch):
-    monkeypatch.setattr(meter, "_A_TASK", 1e5)
+    monkeypatch.setattr(proof, "_A_SHARE", 1e5)
     problem = dataclasses.replace(passing(), horizon=3, obstacles=[box([[1.2, 9]], axes=[1])])
     alone = decided(problem).initial_bounds()
     assert alone.upper < 1e-6
@@ -141,22 +142,22 @@ def regulated(**changes):
 
 
 @pytest.mark.parametrize("phase", ["forecast", "prove"])
-def test_a_pen_that_takes_all_the_work_leaves_the_tube_its_chance(phase, monkeypatch):
+def test_an_invariant_that_takes_all_the_work_leaves_the_tube_its_chance(phase, monkeypatch):
     def endless(self, *_):
         tried.append(self)
         while True:
-            self.question.course.meter.charge(1e8)
+            self.risks.reference.budget.charge(1e8)
 
     tried = []
     monkeypatch.setattr(search, "_FIRST_LOOK", 0)
-    monkeypatch.setattr(pen.Pen, phase, endless)
+    monkeypatch.setattr(invariant.InvariantCover, phase, endless)
     assert decided(regulated()).verdict == "holds"
     assert len(tried) == 1
 
 
-def test_a_step_that_is_huge_in_a_corner_of_the_pen_is_no_crash(monkeypatch):
+def test_a_step_that_is_huge_in_a_corner_of_the_invariant_is_no_crash(monkeypatch):
     monkeypatch.setattr(search, "_FIRST_LOOK", 0)
     huge = ["0.6 * x + 0.1 * sin(u) + exp(3000 * (x + y - 0.95))", "0.6 * y"]
-    monkeypatch.setattr(cover.Cover, "needs_chains", True)
+    monkeypatch.setattr(cover.TubeCover, "needs_chains", True)
     wide = {"obstacles": [box([[0.6, 9]], axes=[0])], "initial": box([[-0.3, 0.3]] * 2)}
     assert decided(regulated(next=huge, **wide)).verdict == "holds"

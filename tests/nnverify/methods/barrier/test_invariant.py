@@ -1,35 +1,40 @@
-"""Chains within a pen, against known probabilities. NNVERIFY_BARRIER_LOOPS=500 runs all."""
+"""Chains within an invariant, against known probabilities. NNVERIFY_LOOPS=500 runs all."""
 
 import math
 import os
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from scipy.special import ndtr
 
 import nnverify as nv
-from nnverify.methods.barrier import pen, search
-from nnverify.methods.barrier.course import Course
-from nnverify.methods.barrier.cover import Cover
+from nnverify.certificates.barrier import Barrier
+from nnverify.checker import Checker
+from nnverify.checker.barrier import induction
+from nnverify.checker.barrier.dynamics import Dynamics
+from nnverify.methods.barrier import invariant, search
+from nnverify.methods.barrier.budget import WorkBudget
+from nnverify.methods.barrier.cover import TubeCover
 from nnverify.methods.barrier.joint import Joint, sampled
-from nnverify.methods.barrier.meter import Meter
-from nnverify.methods.barrier.proof import Proof
-from nnverify.methods.barrier.question import question_for
-from nnverify.methods.barrier.step import Step
+from nnverify.methods.barrier.maps import Step
+from nnverify.methods.barrier.reference import Reference
+from nnverify.methods.barrier.risks import Risks
 from nnverify.methods.job import Job, Settings
 from nnverify.model.sampling import spread_over
 from nnverify.scheduler import improve
-from tests.support.known_loops import bounds_the_truth, faulty_loop, known_loop, verified
+from tests.support.known_loops import bounds_the_truth, known_loop, verified
 
 box = nv.Shape.box
-LOOPS = int(os.environ.get("NNVERIFY_BARRIER_LOOPS", 6))
+LOOPS = int(os.environ.get("NNVERIFY_LOOPS", 6))
+USEFUL = {0, 3}  # a bound of 1 is never below the truth, so these must get a lower one
 STEPS, DRIFT, STD, WALL = 200, 0.01, 0.005, 2.6
 
 
 @pytest.fixture(autouse=True)
-def pens_alone(monkeypatch):
-    monkeypatch.setattr(Cover, "needs_chains", True)
-    monkeypatch.setattr(Cover, "forecast", lambda *_: math.inf)
+def invariants_alone(monkeypatch):
+    monkeypatch.setattr(TubeCover, "needs_chains", True)
+    monkeypatch.setattr(TubeCover, "forecast", lambda *_: math.inf)
     monkeypatch.setattr(search.Search, "_split", lambda *_, **__: False)
 
 
@@ -56,7 +61,7 @@ def results(problem, resume=None, **means):
 
 
 def bounds_the_creep(result):
-    """From states near the wall too, which are outside the pen."""
+    """From states near the wall too, which are outside the invariant."""
     states = np.column_stack([np.zeros(60), np.linspace(-1, WALL - 0.01, 60)])
     return all(
         (result.upper(states, k) >= ndtr((states[:, 1] + k * DRIFT - WALL) / STD / k**0.5)).all()
@@ -67,21 +72,27 @@ def bounds_the_creep(result):
 @pytest.mark.parametrize("seed", range(LOOPS))
 def test_the_bound_is_never_below_the_truth(seed):
     problem, states, truth = known_loop(seed)
-    assert bounds_the_truth(verified(problem, truth), states, truth)
+    result = verified(problem, truth)
+    assert bounds_the_truth(result, states, truth)
+    if seed in USEFUL:
+        assert result.initial_bounds().upper < 1e-3
+        assert result.certificates[0].barriers[0].invariant is not None
 
 
-def test_the_last_link_serves_a_long_horizon():
+def test_the_last_link_serves_a_long_horizon_and_pays_its_excess(monkeypatch):
+    def unproven(*arguments):
+        found = chain(*arguments)
+        return replace(found, repeat=found.repeat and replace(found.repeat, excess=0.0))
+
+    chain = invariant._Links.chain
+    monkeypatch.setattr(invariant._Links, "chain", unproven)
     result = list(results(creeping()))[-1]
-    assert result.verdict == "holds"
-    assert bounds_the_creep(result)
+    assert result.verdict == "holds" and bounds_the_creep(result)
+    monkeypatch.setattr(induction, "excess_of", lambda _, __, proof: proof.excess)
+    assert not bounds_the_creep(Checker(result.problem, STEPS).result(result.certificates))
 
 
-def test_the_repeated_link_must_pay_its_excess(monkeypatch):
-    monkeypatch.setattr(pen._Links, "_repeat", lambda _, q, floor: (floor, 0.0))
-    assert not bounds_the_creep(list(results(creeping()))[-1])
-
-
-def test_a_state_outside_the_pen_gets_no_bound():
+def test_a_state_outside_the_invariant_gets_no_bound():
     """There the controller throws x over a wall, which no inequality has looked at."""
     kick = nv.Network([[[1.0, 0.0]], [[50.0]]], [[-3.0], [0.0]])
     problem = creeping(
@@ -105,18 +116,11 @@ def test_a_normal_draw_that_is_carried_has_sides_too():
     assert bounds_the_creep(result)
 
 
-def test_without_branch_and_bound_a_thin_fault_is_missed(monkeypatch):
-    problem, states, truth = faulty_loop(np.random.default_rng(11))
-    assert bounds_the_truth(list(results(problem))[-1], states, truth)
-    monkeypatch.setattr(pen, "prove", lambda *_, **__: Proof(0.0, -1.0, states[:0]))
-    assert not bounds_the_truth(list(results(problem))[-1], states, truth)
-
-
 def test_a_resumed_run_keeps_the_chains_that_are_proven(monkeypatch):
     problem, proven = creeping(horizon=20), []
-    all_of_them = list(results(problem))
-    terms = pen._Links.terms
-    monkeypatch.setattr(pen._Links, "terms", lambda *both: proven.append(1) or terms(*both))
+    monkeypatch.setattr(search, "_A_SECOND", 0)
+    all_of_them, chain = list(results(problem)), invariant._Links.chain
+    monkeypatch.setattr(invariant._Links, "chain", lambda *given: proven.append(1) or chain(*given))
     resumed = list(results(problem, resume=all_of_them[1]))[-1]
     assert resumed.initial_bounds() == all_of_them[-1].initial_bounds()
     assert len(proven) == 2  # of the four sides
@@ -124,11 +128,11 @@ def test_a_resumed_run_keeps_the_chains_that_are_proven(monkeypatch):
 
 def test_the_fit_has_the_derivatives_of_its_objective():
     problem = creeping(domain=box([[-0.3, 0.3], [-0.2, 0.6]]), obstacles=[], horizon=9)
-    meter = Meter(Job(problem, Settings(9, "barrier")), math.inf)
-    course = Course(problem, Step.of(problem), problem.initial_sets[0].bounds, 9, meter)
-    samples = sampled(course, spread_over(course.step.box, 200))
-    hazard = question_for(course, arriving=False).hazards[0]
-    joint = Joint(course, hazard, np.array([30.0]), range(1, 10), 2, 10.0, samples)
+    budget, step = WorkBudget(Checker(problem, 9), math.inf), Step.of(Dynamics.of(problem))
+    reference = Reference(problem, step, problem.initial_sets[0].bounds, 9, budget)
+    samples = sampled(reference, spread_over(step.box, 200))
+    hazard = Risks(reference, Barrier(reference.states, 9)).hazards[0]
+    joint = Joint(reference, hazard, np.array([30.0]), range(1, 10), 2, 10.0, samples)
     joint.improve(0)
     at = joint._parameters * np.random.default_rng(0).uniform(0.97, 1.03, len(joint._parameters))
     _, gradient, hessian = joint._objective(at, True)

@@ -151,7 +151,7 @@ def bound_patches(
 ) -> None:
     """Fill `answer` (P, 4) and `peaks` (P, d), the places u where the excess seems greatest.
 
-    `values` and `sizes` give q, as `Quadratic.seen_from` does. On the box from `lows[p]` to
+    `values` and `sizes` give q, as `seen_from` does. On the box from `lows[p]` to
     `highs[p]`, f has `forms[p]` on (1, u), up to `errors[p]`. `limits` holds the floor, a bound
     that is low enough, and the unit of rounding. With no `tries`, only LEAST is filled.
 

@@ -1,6 +1,7 @@
 """Each inequality that the proof rests on, against quadrature or dense samples."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,21 +9,23 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import nnverify as nv
-from nnverify.methods.barrier.kernel import BOUND, bound_patches
-from nnverify.methods.barrier.meter import Meter
-from nnverify.methods.barrier.proof import Claim, prove
-from nnverify.methods.barrier.quadratic import (
-    Degenerate,
-    Frame,
-    Noise,
-    Quadratic,
+from nnverify.certificates.barrier import Frame, Quadratic
+from nnverify.checker import Checker, Rejected
+from nnverify.checker.barrier.dynamics import Dynamics
+from nnverify.checker.barrier.inequality import Inequality, excess_of
+from nnverify.checker.barrier.kernel import BOUND, bound_patches
+from nnverify.checker.barrier.quadratic import (
+    SubGaussian,
     expectation,
+    hull_of,
     negative_box,
     rounding,
+    seen_from,
 )
-from nnverify.methods.barrier.sections import fence, shell
-from nnverify.methods.barrier.step import Step
-from nnverify.methods.job import Job, Settings
+from nnverify.methods.barrier.budget import WorkBudget
+from nnverify.methods.barrier.maps import Step
+from nnverify.methods.barrier.proof import Candidate, Prover
+from nnverify.methods.barrier.tube import unit_ball
 from nnverify.model.laws import checked_law
 from tests.support.known_loops import known_loop
 
@@ -39,9 +42,9 @@ def test_the_expectation_is_that_of_quadrature():
     for _ in range(20):
         q, root, point = quadratic(rng, 3), 0.12 * rng.normal(size=(3, 2)), rng.normal(size=(1, 3))
         exact = logsumexp(q(point + grid @ root.T) + logs)
-        assert 0 <= expectation(q, Noise(root @ root.T))(point)[0] - exact < 1e-4
-    with pytest.raises(Degenerate):
-        expectation(quadratic(rng, 3, steepness=100), Noise(np.eye(3)))
+        assert 0 <= expectation(q, SubGaussian(root @ root.T))(point)[0] - exact < 1e-4
+    with pytest.raises(Rejected):
+        expectation(quadratic(rng, 3, steepness=100), SubGaussian(np.eye(3)))
 
 
 @pytest.mark.parametrize("mode", [None, 0.0, 0.2, 0.5, 0.5001, 1.0, "dice", "rare", "coin"])
@@ -72,7 +75,7 @@ def test_the_kernel_bounds_the_excess_at_every_point():
         errors = rng.uniform(0, 0.3, (1, 1 + size)) * (rng.random() < 0.7)
         answer, peaks = np.zeros((1, 4)), np.zeros((1, size))
         own, limits = (
-            q.seen_from(Frame(np.zeros(size), np.eye(size))),
+            seen_from(q, Frame(np.zeros(size), np.eye(size))),
             (floor, -np.inf, rounding(size)),
         )
         bound_patches(*own, -half, half, forms, errors, limits, 8, answer, peaks)
@@ -86,7 +89,7 @@ def test_the_kernel_bounds_the_excess_at_every_point():
     assert np.median(gaps) < 0.2
 
 
-def test_boxes_and_fences_hold_their_ellipsoids():
+def test_boxes_and_hulls_hold_their_ellipsoids():
     rng = np.random.default_rng(2)
     for _ in range(30):
         units, scales = rng.normal(size=(500, 3)), 10 ** rng.uniform(-6, 6, 3)
@@ -96,26 +99,36 @@ def test_boxes_and_fences_hold_their_ellipsoids():
             for _ in range(4)
         ]
         sections = [Quadratic.within(frame, -9.0, np.zeros(3), np.eye(3)) for frame in frames[1:]]
+        hull, nearest = hull_of(sections, frames[0]), 0.0
         for section in sections:
-            points, box = shell(section).points(units), negative_box(section, frames[0])
+            points, box = unit_ball(section).points(units), negative_box(section, frames[0])
             places = frames[0].places(points)
             assert ((box[:, 0] <= places) & (places <= box[:, 1])).all()
             assert (np.ptp(box, axis=1) < 1.1 * np.ptp(places, axis=0)).all()
-            assert (fence(sections)(points) < 0).all()
+            assert (hull(points) < 0).all()
+            nearest = max(nearest, 1 - hull(points).max() / hull.offsets[0])
+        assert nearest > 0.25  # of the hull's squared radius
 
 
 @pytest.mark.parametrize("boxes", [1, 100, 3000])
 def test_a_proof_holds_however_early_it_stops(boxes):
     for seed in (0, 2, 3, 4, 8):
         rng, problem = np.random.default_rng(seed), known_loop(seed)[0]
-        step, meter = Step.of(problem), Meter(Job(problem, Settings(1)), np.inf)
+        step, budget = Step.of(Dynamics.of(problem)), WorkBudget(Checker(problem, 1), np.inf)
         size = len(step.box)
         q, f = quadratic(rng, size, steepness=4), quadratic(rng, size, steepness=2)
-        claim, frame = Claim(step, f, q, -4.0, capped=seed != 2), Frame(q.centre, np.eye(size) / 4)
+        candidate, frame = Candidate(step, f, q, -4.0, seed != 2), Frame(q.centre, np.eye(size) / 4)
         with np.errstate(all="ignore"):
-            proof = prove(claim, frame, meter, tolerance=0.02, boxes=boxes)
+            proof, seen, _ = Prover(budget, frame, 0.02, boxes).prove(candidate)
             points = frame.points(rng.uniform(*negative_box(q, frame).T, (20_000, size)))
-            assert proof.excess >= max(claim.excess(points).max(), proof.seen) > -np.inf
+            truth = max(candidate.excess(points).max(), seen)
+        assert proof.excess >= truth > -np.inf
+        # Its tree proves the same afresh. With a false claim, any tree gives a true excess.
+        inequality = Inequality(step.exact, *candidate[1:6])
+        assert excess_of(Checker(problem, 1), inequality, proof) == proof.excess
+        for splits in (proof.splits, proof.splits[:-3], rng.permutation(proof.splits)):
+            false = replace(proof, excess=truth - 1, splits=splits)
+            assert excess_of(Checker(problem, 1), inequality, false) >= truth
 
 
 def test_an_undefined_step_counts_at_every_horizon():

@@ -7,14 +7,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import nnls
 
-from nnverify.methods.barrier.quadratic import Degenerate, Frame
+from nnverify.certificates.barrier import Frame
+from nnverify.checker import Rejected
 from smc_engine.arrays import Array
 
 _THINNEST = 1e-6  # a variance, as a share of its axis's: keeps frames well conditioned
 _LEAST_POINTS = 64
 
 
-class Line(NamedTuple):
+class NoFit(Rejected):
+    """The search has found nothing that is worth offering to the checker."""
+
+
+class Affine(NamedTuple):
     """A map near a frame: mean + gain @ (x - origin), and the covariance of what that misses."""
 
     origin: Array
@@ -25,14 +30,14 @@ class Line(NamedTuple):
     def __call__(self, points: Array) -> Array:
         return self.mean + (points - self.origin) @ self.gain.T
 
-    def then(self, later: "Line") -> "Line":
-        return Line(self.origin, later(self.mean), later.gain @ self.gain, later.scatter)
+    def then(self, later: "Affine") -> "Affine":
+        return Affine(self.origin, later(self.mean), later.gain @ self.gain, later.scatter)
 
 
 class Reach(NamedTuple):
     """A hazard's constraints at some step, as an affine map of the initial state, plus noise."""
 
-    line: Line
+    line: Affine
     covariance: Array
 
 
@@ -53,7 +58,7 @@ def _design(dimension: int) -> Array:
     return units * np.tile(np.repeat(radii, dimension), 2)[:, None]
 
 
-def linearised(function: Callable[[Array], Array], frame: Frame) -> Line:
+def linearised(function: Callable[[Array], Array], frame: Frame) -> Affine:
     """Fit a line to `function` under the normal law that the frame whitens."""
     places = _design(len(frame.origin))
     values = function(frame.points(places))
@@ -64,21 +69,21 @@ def linearised(function: Callable[[Array], Array], frame: Frame) -> Line:
         fit = np.linalg.lstsq(np.column_stack([np.ones(len(places)), places]), values)[0]
         mean, slopes = fit[0], fit[1:]
     else:
-        raise Degenerate
+        raise NoFit
     missed = values - mean - places @ slopes
     gain = slopes.T @ np.linalg.inv(frame.basis)
-    return Line(frame.origin, mean, gain, missed.T @ missed / len(missed))
+    return Affine(frame.origin, mean, gain, missed.T @ missed / len(missed))
 
 
-def whitening(mean: Array, covariance: Array, grain: Array) -> Frame:
-    """Return the frame of a normal law, thickened so that no axis is finer than its `grain`."""
-    least = _THINNEST * covariance.diagonal() + grain**2 + (1e-9 * mean) ** 2
+def whitening(mean: Array, covariance: Array, resolution: Array) -> Frame:
+    """Return the frame of a normal law, with no axis finer than its `resolution`."""
+    least = _THINNEST * covariance.diagonal() + resolution**2 + (1e-9 * mean) ** 2
     if not np.isfinite(covariance + least).all():
-        raise Degenerate
+        raise NoFit
     try:
         return Frame(mean, np.linalg.cholesky(covariance + np.diag(least)).astype(float))
     except np.linalg.LinAlgError:
-        raise Degenerate from None
+        raise NoFit from None
 
 
 def slants(reaches: Sequence[Reach], box: Array) -> Array:
