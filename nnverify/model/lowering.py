@@ -1,14 +1,13 @@
 """Checks the keywords that describe the closed loop, and makes the `System` of them."""
 
-import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from nnverify.graph.formula import NAME, Formula, parse
 from nnverify.graph.scope import check_cycles, check_names
-from nnverify.graph.tracing import Recorder
+from nnverify.graph.tracing import Recorder, Trace, trace
 from nnverify.graph.vocabulary import RESERVED
 from nnverify.model import validation
 from nnverify.model.laws import checked_law
@@ -29,8 +28,8 @@ from smc_engine.network import Network
 Keywords = dict[str, Any]
 
 
-def lowered(given: Keywords) -> tuple[System, Keywords]:
-    """Return the loop, and the keywords as they are kept: checked, with functions traced."""
+def lowered(given: Keywords) -> tuple[System, Keywords, list[Trace]]:
+    """Return the loop, the keywords as they are kept, and the traces of any functions in them."""
     kept, controller = dict(given), given["controller"]
     if not isinstance(controller, Network):
         raise InputError("controller: expected a Network, such as load_network returns")
@@ -49,15 +48,14 @@ def lowered(given: Keywords) -> tuple[System, Keywords]:
     _check_distinct(homes)
 
     recorder = Recorder([*states, *controls, *laws, *lets])
-    draws = dict(zip(laws, recorder.array(list(laws)), strict=True))
+    traces = []
     for name, field, inputs in (
         (key, f"dynamics.{key}", [states, controls]),
         ("reads", "sensor.reads", [states]),
     ):
         if callable(function := kept[name]):
-            arguments: list[Any] = [recorder.array(names) for names in inputs]
-            arguments += [draws] * _wants_more(function, len(inputs))
-            kept[name] = recorder.formulas(function, arguments, field)
+            traces.append(trace(recorder, function, field, inputs, list(laws)))
+            kept[name] = traces[-1].formulas
     lets |= recorder.lets
     checked_count(len(lets), "let: the number of names", 0, MAX_NAMES)
     named = {name: parse(text, f"let.{name}") for name, text in lets.items()}
@@ -72,7 +70,7 @@ def lowered(given: Keywords) -> tuple[System, Keywords]:
     kept |= {"states": None if given["states"] is None else states}
     kept |= {"controls": None if given["controls"] is None else controls}
     parts = given["sensor"], reads, controller, kept["actions"], kept["limits"], plant
-    return System(states, controls, laws, named, *parts), kept
+    return System(states, controls, laws, named, *parts), kept, traces
 
 
 def _plant_key(given: Keywords) -> str:
@@ -146,17 +144,6 @@ def _check_distinct(tables: Mapping[str, Any]) -> None:
             if name in homes:
                 raise InputError(f"{table}: {name} is already a name in {homes[name]}")
             homes[name] = table
-
-
-def _wants_more(function: Callable[..., Any], count: int) -> bool:
-    """Say whether `function` needs the draws after its first `count` arguments."""
-    try:
-        inspect.signature(function).bind(*range(count))
-    except TypeError:
-        return True
-    except ValueError:  # a compiled function may have no signature
-        pass
-    return False
 
 
 def _checked_actions(given: Any, controller: Network) -> Array | None:

@@ -15,6 +15,7 @@ from nnverify.geometry.polytope import Polytope
 from nnverify.geometry.region import Region
 from nnverify.geometry.shape import Shape
 from nnverify.model import validation
+from nnverify.model.comparison import compare
 from nnverify.model.limits import MAX_HORIZON
 from nnverify.model.lowering import lowered
 from nnverify.model.noise import Noise
@@ -101,7 +102,7 @@ class Problem:
         name: str = "",
         sources: Mapping[str, str] | None = None,
     ) -> None:
-        system, kept = lowered({key: value for key, value in locals().items() if key != "self"})
+        system, kept, traces = lowered({k: v for k, v in locals().items() if k != "self"})
         names = Names(system.states, system.lets, [*system.controls, *system.random])
         covariances = validation.checked_covariances(noise, system.dimension)
         system = replace(system, covariances=covariances)
@@ -125,6 +126,7 @@ class Problem:
         vars(self)["_system"] = system
         if self.A is None or reads is not None:
             _ = system.graph  # built now, so that a formula's fault is told now
+        compare(traces, system, vars(self)["_property"])
 
     def __repr__(self) -> str:
         return (
