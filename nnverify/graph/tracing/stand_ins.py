@@ -76,6 +76,9 @@ class _StandIn:
     def __instancecheck__(self, value: Any) -> bool:
         return isinstance(value, self.original)
 
+    def __subclasscheck__(self, kind: type) -> bool:
+        return issubclass(kind, self.original)
+
     def __eq__(self, other: object) -> bool:
         return self.original == getattr(other, "original", other)
 

@@ -62,6 +62,7 @@ y = np.zeros_like(x > 0); y[:] = x; y * 2.0
 y = np.asarray(x, dtype=float); y[0] = 0.0; x
 y = np.array(x); y[0] = 0.0; x + y
 M = np.zeros((2, 2)); np.fill_diagonal(M, 2.0); np.add.at(M, (0, 1), 1.0); M @ x
+x + np.issubdtype(x.dtype, np.float64) + (x.dtype == np.float64) + isinstance(x[0], np.float64)
 a = x[0]; b = a; a += 1; [a, b]
 x[[0, 1]] = x[[1, 0]]; x
 x[x < 0] *= -0.5; x
@@ -190,6 +191,13 @@ def test_own_draws_and_state_are_refused_however_seldom_they_matter(plant):
 
 def test_a_generator_that_is_not_used_does_no_harm():
     assert_same(Environment().quiet)
+
+
+def test_a_plant_behind_a_lidar_is_compared_too():
+    lidar = nv.Lidar(angles_deg=[30])
+    problem_of(plants.buffer_of_zeros, sensor=lidar)
+    with pytest.raises(nv.InputError, match="differs from its trace"):
+        problem_of(lambda x, u: x + u * (type(u) is np.ndarray), sensor=lidar)
 
 
 def test_a_sensor_is_watched_and_compared_too():
