@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nnverify import clock
 from nnverify.geometry.hull import Hull
 from nnverify.geometry.polytope import Polytope
 from nnverify.model.problem import Problem
@@ -76,7 +75,7 @@ class Inquiry:
         if source.empty:
             return self._without_hull(0.0)
         units = np.abs(frames.inverse) @ frames.units
-        with closing(SharedImage(problem, source, units, clock.deadline())) as image:
+        with closing(SharedImage(source, units)) as image:
             if not image.bounded:
                 return self._without_hull(1.0)
             caps, on_unsafe = [], []

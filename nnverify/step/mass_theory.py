@@ -6,13 +6,16 @@ the clauses learned stay, and serve the next.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from nnverify.geometry.hull import Hull
+from nnverify.step.box_targets import BoxTargets, tangent_at
 from nnverify.step.source import Source
 from smc_engine.arrays import Array
-from smc_engine.outcome import Outcome, Statistics, watch_clock
+from smc_engine.outcome import Outcome, Statistics
 from smc_engine.search import Search
 from smc_engine.theories.relu.theory import ReluTheory
 from smc_engine.theory import Hint, Model, Unknown, Verdict
@@ -20,29 +23,35 @@ from smc_engine.theory import Hint, Model, Unknown, Verdict
 Separator = Callable[[Array], Array | None]
 """Accepts a state, or gives a cut (1 + n,) that its mean misses and no solution's does."""
 
-_MOST_CUTS = 24  # in one question; tangents that have not closed in by then are grazing
+
+def tangent_cut(hull: Hull, target: BoxTargets, level: float, mean: Array) -> tuple[float, Array]:
+    """Return the one box's log mass at `mean`, and a cut that keeps each mean with that `level`.
+
+    The mass is log-concave in the mean, so it reaches the level only where its tangent does.
+    """
+    value, tangent = tangent_at(hull, target, mean)
+    return value, np.append(math.nextafter(level - tangent[0], -math.inf), -tangent[1:])  # down
 
 
 class SourceSearch:
     """Answers whether some state of `source` has a mean in a convex set."""
 
     def __init__(self, source: Source, deadline: float) -> None:
-        self._search, self._deadline = Search("support", restarts=False), deadline
+        self._search, self._deadline = Search(source.conflicts, restarts=False), deadline
         self._theory = _CuttingTheory(source, self._search.new_variable)
         self._search.attach(self._theory)
         self.statistics = Statistics()
 
-    def solve(self, cuts: Array, separator: Separator | None = None) -> Outcome:
+    def solve(self, cuts: Array, separator: Separator | None = None, most_cuts: int = 0) -> Outcome:
         """Look for a state whose mean m has cuts @ (1, m) <= 0 and which `separator` accepts.
 
-        Raises OutOfTime rather than answer unknown for lack of time.
+        The answer is unknown once the separator has given `most_cuts`.
         """
         guard = self._search.new_variable()
-        self._theory.ask(guard, cuts, separator)
+        self._theory.ask(guard, cuts, separator, most_cuts)
         outcome = self._search.solve([guard], self._deadline)
         self._search.add_clause([-guard])
         self.statistics += outcome.statistics
-        watch_clock(self._deadline)
         return outcome
 
     def close(self) -> None:
@@ -56,8 +65,8 @@ class _CuttingTheory(ReluTheory):
         super().__init__(source.region, new_variable)
         self._source = source
 
-    def ask(self, guard: int, cuts: Array, separator: Separator | None) -> None:
-        self._question, self._separator, self._cuts_left = guard, separator, _MOST_CUTS
+    def ask(self, guard: int, cuts: Array, separator: Separator | None, most_cuts: int) -> None:
+        self._question, self._separator, self._cuts_left = guard, separator, most_cuts
         self._cut(cuts)
 
     def check_partial(self, literals: Sequence[int]) -> Verdict | Hint:

@@ -14,16 +14,16 @@ from itertools import product
 import numpy as np
 from scipy.special import erf, ndtri_exp
 
+from nnverify import clock
 from nnverify.geometry.hull import Hull
-from nnverify.model.problem import Problem
 from nnverify.model.sampling import spread_over
 from nnverify.step.box_targets import BoxTargets, Masses, greatest_masses, tangent_at
-from nnverify.step.mass_theory import SourceSearch
+from nnverify.step.mass_theory import Separator, SourceSearch, tangent_cut
 from nnverify.step.source import Source
 from smc_engine.arrays import EPSILON, Array
 from smc_engine.certificates import LARGEST
 from smc_engine.oracles.program import affine_rows
-from smc_engine.outcome import Status
+from smc_engine.outcome import Outcome, Status
 
 # An edge is settled once moving its witness this far could give it its bound. The distance is in
 # standard deviations, and grows with the image: a wide source loses more by its width anyway.
@@ -32,6 +32,7 @@ _LOG_PRECISION = 0.02  # is allowed on top of that, for the flat top of the mass
 _MOST_SEARCHES = 24  # edges of one source that may ask the engine
 _PATIENCE = 2  # searches in a row that only find witnesses: the samples were sparse, the hull tight
 _MOST_PROBES = 6  # of one bisection, whose stride doubles
+_MOST_CUTS = 24  # in one question; tangents that have not closed in by then are grazing
 _LEVEL = 0.05  # a tangent that rises less in a standard deviation points nowhere in particular
 _SAMPLES = 48
 _MOST_AXES_FOR_CORNERS = 6
@@ -46,14 +47,14 @@ class SharedImage:
     not `bounded`, and nothing else may be asked.
     """
 
-    def __init__(self, problem: Problem, source: Source, units: Array, deadline: float) -> None:
-        self._problem, self._source, self._units, self._deadline = problem, source, units, deadline
+    def __init__(self, source: Source, units: Array) -> None:
+        self._source, self._units = source, units
         box = source.image_box()
         self.bounded = bool(np.abs(box).max() <= LARGEST)
         self.hull = Hull(box, np.empty((0, 1 + len(box))))
         if self.bounded:
             states = self._sample()
-            self.means = self._means(states)
+            self.means = self._source.means(states)
             self.centre = self.means.mean(axis=0) if len(states) else box.mean(axis=1)
             self.slopes = self._fit(states)
             self._cut_by_relaxation()
@@ -80,7 +81,7 @@ class SharedImage:
             level = low + precision / 2 * 2**probe
             if level >= high:
                 break
-            outcome = self._search.solve(np.append(level, -direction)[None])
+            outcome = self._solve(np.append(level, -direction)[None])
             if outcome.status is Status.UNSAT:
                 self.hull = self.hull.cut(direction[None], np.array([level])).shrunk() or self.hull
                 break
@@ -145,7 +146,7 @@ class SharedImage:
             level = max(peak - depth**2 / 2 + _LOG_PRECISION, target.slight)
             if level >= high:
                 break
-            outcome = self._search.solve(
+            outcome = self._solve(
                 self._augmented(target, level), partial(self._separate, target, level)
             )
             if outcome.status is Status.UNSAT:
@@ -157,11 +158,8 @@ class SharedImage:
 
     def _separate(self, target: BoxTargets, level: float, state: Array) -> Array | None:
         """The mass theory: accept a mean that is near the level, or cut it off by its tangent."""
-        value, tangent = tangent_at(self.hull, target, self._means(state[None])[0])
-        if not value < level - _LOG_PRECISION / 2:
-            return None
-        # level <= tangent(m), with the constant rounded down.
-        return np.append(math.nextafter(level - tangent[0], -math.inf), -tangent[1:])
+        value, cut = tangent_cut(self.hull, target, level, self._source.means(state[None])[0])
+        return cut if value < level - _LOG_PRECISION / 2 else None
 
     @staticmethod
     def _augmented(target: BoxTargets, level: float) -> Array:
@@ -174,17 +172,18 @@ class SharedImage:
 
     @cached_property
     def _search(self) -> SourceSearch:
-        return SourceSearch(self._source, self._deadline)
+        return SourceSearch(self._source, clock.deadline())
+
+    def _solve(self, cuts: Array, separator: Separator | None = None) -> Outcome:
+        """Raises OutOfTime rather than answer unknown for lack of time."""
+        outcome = self._search.solve(cuts, separator, _MOST_CUTS)
+        clock.check()
+        return outcome
 
     def _witness(self, state: Array) -> Array:
-        mean = self._means(state[None])
+        mean = self._source.means(state[None])
         self.means = np.concatenate((self.means, mean))
         return mean[0]
-
-    def _means(self, states: Array) -> Array:
-        problem, region = self._problem, self._source.region
-        controls = region.network(region.network_inputs(states))
-        return states @ problem.A.T + controls @ problem.B.T + problem.c
 
     def _sample(self) -> Array:
         region = self._source.region

@@ -56,7 +56,7 @@ class Source:
         oracle: str = "dense",
         conflicts: str = "support",
     ) -> None:
-        self._problem, self._conflicts = problem, conflicts
+        self._problem, self.conflicts = problem, conflicts
         self._dynamics, face_cuts, reading = _tables(problem, face)
         cuts = np.empty((len(polytope.b) + len(face_cuts), face_cuts.shape[1]))
         bounds, box = polytope.bounds, np.empty(polytope.bounds.shape)
@@ -84,7 +84,7 @@ class Source:
         if self.empty or (z == math.inf and target.noisy.any()):
             return Outcome(Status.UNSAT)
         table = folded(*target.facets(-z if z == math.inf else z), self._dynamics, self._sizes)
-        return decide_table(self.region, table, deadline, self._conflicts)
+        return decide_table(self.region, table, deadline, self.conflicts)
 
     def bound(
         self, target: Polytope, step: int = 0, precision: float = 0.02, deadline: float = math.inf
@@ -143,7 +143,8 @@ class Source:
             return -math.inf
         return float(target.least_room(self._room(target.normals, target.offsets)))
 
-    def _means(self, states: Array) -> Array:
+    def means(self, states: Array) -> Array:
+        """(N, n): the mean of the next state, from each of `states` on this face."""
         problem = self._problem
         controls = self.region.network(self.region.network_inputs(states))
         return states @ problem.A.T + controls @ problem.B.T + problem.c
@@ -151,7 +152,7 @@ class Source:
     @cached_property
     def _samples(self) -> tuple[Array, Array]:
         states = self.region.sample(_SAMPLES)
-        return states, self._means(states)
+        return states, self.means(states)
 
     @staticmethod
     def _deepest(target: AugmentedSet, states: Array, means: Array) -> tuple[float, Array | None]:

@@ -1,4 +1,3 @@
-import cvxpy as cp
 import gmpy2
 import numpy as np
 import pytest
@@ -6,7 +5,7 @@ from scipy.stats import norm
 
 import nnverify as nv
 import smc_engine as smc
-from nnverify.step.gaussian_mass import BoxMass, GaussianMass
+from nnverify.numerics.log_mass import log_mass
 from tests.support.mixed_problems import random_network
 
 box = nv.Polytope.box
@@ -116,19 +115,22 @@ def test_what_has_no_closed_form_is_refused():
 
 @pytest.mark.parametrize("width", [1e-6, 1e-2, 1.0, 30.0, np.inf])
 def test_a_tangent_is_within_its_stated_error(width):
-    mass = BoxMass(np.array([0.1]), np.array([0.1 + width]), np.array([0.7]))
+    ends, gradient = np.array([[0.1, 0.1 + width]]), np.empty(1)
     for mean in np.linspace(-27, 27, 109):
-        tangent = mass.tangent(np.array([mean]))
+        value, error = log_mass(ends, np.array([0.7]), np.array([mean]), gradient)
         with gmpy2.context(precision=2000):
-            a, b = ((gmpy2.mpfr(end[0]) - mean) / 0.7 for end in (mass.low, mass.high))
+            a, b = ((gmpy2.mpfr(end) - mean) / 0.7 for end in ends[0])
             exact = (gmpy2.erf(b / gmpy2.sqrt(2)) - gmpy2.erf(a / gmpy2.sqrt(2))) / 2
             slope = gmpy2.exp(-a * a / 2) - gmpy2.exp(-b * b / 2)
             slope /= gmpy2.sqrt(2 * gmpy2.const_pi()) * 0.7 * exact
-            assert abs(tangent.value - gmpy2.log(exact)) <= tangent.error
-            assert abs(tangent.gradient[0] - slope) <= tangent.error * (abs(slope) + 1 / 0.7)
+            assert abs(value - gmpy2.log(exact)) <= error
+            assert abs(gradient[0] - slope) <= error * (abs(slope) + 1 / 0.7)
 
 
-def test_the_theory_passes_the_conformance_tests():
-    mass = BoxMass(np.array([-1, 0.0]), np.array([1, np.inf]), np.array([1, 0.5]))
-    theory = GaussianMass(mass, cp.Variable(2), 0.3, np.full(2, 3.0), np.zeros(2))
-    smc.check_theory(theory, box=(-3, 3), trials=50)
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_network_that_overflows_proves_nothing():
+    steep = nv.Network([1e14 * np.array([[1, -1], [-1, 0.5]])] * 30, [np.zeros(2)] * 30)
+    query = (problem_with(steep, std=1), box(SQUARE), box(SQUARE))
+    at_the_origin = (1 - 2 * norm.sf(1)) ** 2
+    assert nv.solve_transition(*query, 0.99 * at_the_origin, theory="mass").status != "unsat"
+    assert nv.transition_bound(*query, theory="mass") >= at_the_origin

@@ -26,7 +26,7 @@ FOLD = random_walk(
 def edges(problem):
     """The image of the square, and its bounds on the targets."""
     source = Source(problem, SQUARE, problem.faces[0])
-    with closing(SharedImage(problem, source, TARGETS.std, np.inf)) as image:
+    with closing(SharedImage(source, TARGETS.std)) as image:
         caps = image.settle(TARGETS)
     logs = greatest_masses(image.hull, TARGETS, image.means).upper
     logs[list(caps)] = np.minimum(logs[list(caps)], list(caps.values()))
