@@ -80,6 +80,34 @@ class Simplex:
             self._pivot(basic, entering)
         return None
 
+    def maximize(self, variable: int, sign: int, before_pivot: Callable[[], None]) -> mpq | None:
+        """Return the greatest sign * variable, or None if it has none. `check` must have passed.
+
+        Bland's rule picks the pivots, so they cannot cycle.
+        """
+        values, limits = self.values, self._limits
+        while True:
+            gains = self._rows.get(variable, {variable: mpq(1)})
+            sides = {other: UPPER if sign * gain > 0 else LOWER for other, gain in gains.items()}
+            free = [other for other, side in sides.items() if limits[side][other] != values[other]]
+            if not free:
+                return sign * values[variable]
+            entering = min(free)
+            way = 1 if sides[entering] == UPPER else -1
+            rates = {basic: way * self._rows[basic][entering] for basic in self._columns[entering]}
+            stops = [
+                ((limit - values[moved]) / rate, moved)
+                for moved, rate in (rates | {entering: way}).items()
+                if (limit := limits[UPPER if rate > 0 else LOWER][moved]) is not None
+            ]
+            if not stops:
+                return None
+            before_pivot()
+            room, leaving = min(stops)
+            self._move(entering, way * room)
+            if leaving != entering:
+                self._pivot(leaving, entering)
+
     def _disturbance(self, variable: int) -> tuple[bool, int]:
         bounded = any(limits[variable] is not None for limits in self._limits)
         return bounded, len(self._columns[variable])
