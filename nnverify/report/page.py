@@ -53,7 +53,8 @@ def write_report(
         figures = render(result, shown)
         files, text = _files(figures), _page(result, figures, shown)
     except OutOfTime:
-        files, text = {}, _brief_page(result)
+        with clock.unlimited():
+            files, text = {}, _framed(result, _asset("brief.html"))
     for name, content in files.items():
         write_atomically(Path(folder, name), content)
     page = Path(folder, "index.html")
@@ -91,8 +92,9 @@ def _page(result: Result, figures: Figures, estimate: Estimate | None) -> str:
         "upper": [wording.upper_text(each.upper) for each in bounds],
         "slices": [_slice_data(each) for each in figures.slices],
     }
-    return Template(_asset("page.html")).substitute(
-        _opening(result) | {key: escape(text) for key, text in _texts(result, estimate).items()},
+    texts = {key: escape(text) for key, text in _texts(result, estimate).items()}
+    body = Template(_asset("pictures.html")).substitute(
+        texts,
         last=len(horizons) - 1,
         horizon_figure=_address(figures.horizon),
         trajectories_figure=_address(figures.trajectories),
@@ -102,26 +104,22 @@ def _page(result: Result, figures: Figures, estimate: Estimate | None) -> str:
         state_figures=_states(result, figures),
         state_keys=_keys(figures),
         problem_rows=_rows(problem_facts(result)),
-        script=_asset("page.js"),
-        data=json.dumps(data).replace("<", "\\u003c"),
     )
+    numbers = json.dumps(data).replace("<", "\\u003c")
+    scripts = f'<script id="data" type="application/json">{numbers}</script>\n'
+    scripts += f"<script>\n{_asset('page.js')}</script>"
+    return _framed(result, body, texts["estimate"], scripts)
 
 
-def _brief_page(result: Result) -> str:
-    """The verdict and the settings alone, for when time has run out."""
-    with clock.unlimited():
-        return Template(_asset("brief.html")).substitute(_opening(result))
-
-
-def _opening(result: Result) -> dict[str, str]:
-    """What the whole page and the brief one share, as HTML."""
+def _framed(result: Result, body: str, estimate: str = "", scripts: str = "") -> str:
+    """Return the page with its verdict and its settings. The arguments are HTML."""
     problem = result.problem
     notes = [] if result.finished else ["The run is unfinished; its bounds are valid all the same."]
     if result.verdict == "fails" and (state := result.worst_state) is not None:
         notes.append(f"It fails from the initial state {wording.state_text(state)}.")
     notes += [f"For tighter bounds, {result.advice}."] if result.advice else []
     notes.append(wording.flow_sentence(problem))
-    return {
+    parts = {
         "name": escape(problem.name or "Unnamed problem"),
         "verdict": result.verdict or "no verdict",
         "verdict_class": result.verdict or "none",
@@ -131,10 +129,12 @@ def _opening(result: Result) -> dict[str, str]:
         "source_rows": _rows(problem.sources or {"none": "the problem was built in Python"}),
         "css": _asset("page.css"),
     }
+    page = Template(_asset("page.html"))
+    return page.substitute(parts, body=body, estimate=estimate, scripts=scripts)
 
 
 def _texts(result: Result, estimate: Estimate | None) -> dict[str, str]:
-    """The other pieces of plain text in the page. The caller escapes them all."""
+    """The plain text that goes with the pictures. The caller escapes them all."""
     problem = result.problem
     safe, unsafe, undecided = wording.share_texts(result)
     start, at_worst = wording.state_text(focus(result)), result.worst_state is not None
