@@ -24,11 +24,8 @@ from smc_engine.outcome import OutOfTime
 LONGEST = 10_000  # steps that are simulated
 
 _THOROUGH, _QUICK = 10.0, 1.2  # nominal seconds of work: see `Runs.costs`
-_SEARCH_SHARE, _RACE_SHARE, _FINAL_SHARE = 0.35, 0.2, 0.9
-_CLOSE_RACE, _SECOND_HEAT = (
-    100,
-    4,
-)  # starts within this factor race again, for so many times as long
+_SEARCH_SHARE, _RACE_SHARES, _FINAL_SHARE = 0.35, (0.2, 0.8), 0.9
+_CLOSE_RACE = 100  # starts within this factor of the best go on to the next heat
 _MOST_RIVALS = 4  # starts that race to be the worst
 _WORST_OVER_MEAN = 100  # an allowance for the worst start, where only random ones were run
 _CHAINS_A_LEVEL = 120  # errors add up over the levels, and so many keep the sum near 10%
@@ -97,9 +94,10 @@ def _estimate(
     effort = _effort(runs, seconds / (2 * _DEEPEST), _ROUGH)
     leads = search.leads(runs, starts, effort, seconds, random)
     if isinstance(starts, Starts):
-        rivals = leads[: _MOST_RIVALS if budget > _QUICK else 1]
+        rivals = leads[: _MOST_RIVALS if budget > _QUICK else 2]
         states = [search.worst_start(runs, starts, lead, random) for lead in rivals]
-        state = _winner(runs, states, rivals, _RACE_SHARE * budget, random)
+        heats = [share * budget for share in _RACE_SHARES[: 1 + (budget > _QUICK)]]
+        state = _winner(runs, states, rivals, heats, random)
     else:
         state = starts
     if budget <= _QUICK and runs.width and not search.total(leads):
@@ -115,11 +113,15 @@ def _estimate(
 
 
 def _winner(
-    runs: Runs, states: list[Array], leads: list[Lead], seconds: float, random: np.random.Generator
+    runs: Runs,
+    states: list[Array],
+    leads: list[Lead],
+    heats: list[float],
+    random: np.random.Generator,
 ) -> Array:
     """Return the state that fails most in its own way. Its luck here does not count afterwards."""
     rivals = list(zip(states, leads, strict=True))
-    for heat in (seconds, _SECOND_HEAT * seconds):
+    for heat in heats:
         if len(np.unique([state for state, _ in rivals], axis=0)) == 1:
             break
         raced = [
