@@ -49,37 +49,40 @@ def until(deadline: float) -> Check:
 class Overtime:
     """Time past a deadline, for the stages without which there is no answer, or a poorer one.
 
-    It starts at the first look after the deadline, or after `is_called_off` turns true. It runs
-    only while this process does, so that a busy machine does not rob a small problem of its answer.
+    It starts at the first look after the deadline, or after `is_called_off` turns true.
     """
 
     def __init__(self, deadline: float, is_called_off: Callable[[], object] = bool) -> None:
         self._deadline, self._is_called_off = deadline, is_called_off
         self._start: tuple[float, float] | None = None
 
-    def spent(self) -> float:
-        """Return the seconds of it that have passed; -inf before it has started."""
-        readings = now(), time.process_time()
-        if self._start is None:
-            if readings[0] < self._deadline and not self._is_called_off():
-                return -math.inf
-            self._start = readings
-        return min(readings[0] - self._start[0], readings[1] - self._start[1])
+    def up_to(self, seconds: float, patient: bool = False) -> AbstractContextManager[None]:
+        """Limit a block to the first so many seconds of it. Overtime is no time left.
 
-    def up_to(self, seconds: float) -> AbstractContextManager[None]:
-        """Limit a block to the first so many seconds of it. Overtime is no time left."""
-        deadline = now() if self._is_called_off() else self._deadline
-        return limited_by(_Extended(deadline, self, seconds))
+        A `patient` limit counts only the time in which this process runs, so that a busy machine
+        does not rob a small problem of its answer.
+        """
+
+        def limit() -> None:
+            readings = now(), time.process_time()
+            if self._start is None and (readings[0] >= self._deadline or self._is_called_off()):
+                self._start = readings
+            if self._start is not None:
+                passed, used = readings[0] - self._start[0], readings[1] - self._start[1]
+                if (min(passed, used) if patient else passed) >= seconds:
+                    raise OutOfTime
+
+        return limited_by(_Extended(now() if self._is_called_off() else self._deadline, limit))
 
 
 @dataclass(frozen=True)
 class _Extended(_Deadline):
-    overtime: Overtime
-    seconds: float
+    """A deadline to plan by, past which work may go on until `limit` raises."""
+
+    limit: Check
 
     def __call__(self) -> None:
-        if self.overtime.spent() >= self.seconds:
-            raise OutOfTime
+        self.limit()
 
 
 def check() -> None:

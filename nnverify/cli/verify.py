@@ -73,7 +73,7 @@ def verify(
 
     overtime = _overtime(math.inf if time_limit is None else started + time_limit)
     try:
-        with announcing_compilation(), overtime.up_to(allowances.READING):
+        with announcing_compilation(), overtime.up_to(allowances.READING, patient=True):
             problem = load_problem(problem_file)
             initial_set(problem)
     except OutOfTime:

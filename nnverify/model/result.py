@@ -139,7 +139,7 @@ class Result:
         with suppress(OutOfTime):
             return self._shares_of(safe_sample(self.problem))
         overtime = clock.Overtime(clock.now())
-        with suppress(OutOfTime), clock.unlimited(), overtime.up_to(_ROUGH_SECONDS):
+        with suppress(OutOfTime), clock.unlimited(), overtime.up_to(_ROUGH_SECONDS, patient=True):
             return self._shares_of(rough_safe_sample(self.problem))
         return Shares(0.0, 0.0, 1.0)
 

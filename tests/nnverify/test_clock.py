@@ -86,3 +86,14 @@ def test_overtime_starts_at_the_first_look_after_the_deadline_or_a_signal(monkey
             assert not is_out_of_time()
             assert clock.seconds_left() == 0
         signals.clear()
+
+
+def test_patient_overtime_stands_still_while_other_processes_run(monkeypatch):
+    time, overtime = FakeClock(monkeypatch), clock.Overtime(0)
+    monkeypatch.setattr("time.process_time", lambda: 0.0)
+    with overtime.up_to(1, patient=True):
+        clock.check()
+        time.reading = 5
+        assert not is_out_of_time()
+    with overtime.up_to(1):
+        assert is_out_of_time()
