@@ -39,7 +39,7 @@ _HINTS = {
 }
 
 
-class Step(NamedTuple):
+class Instruction(NamedTuple):
     """Takes `arity` values off the stack and puts one back.
 
     `kind` is "number", "name", "call" (also for an operator) or "compare", whose `payload` lists
@@ -54,9 +54,9 @@ class Step(NamedTuple):
 
 class Formula(NamedTuple):
     field: str
-    steps: tuple[Step, ...]
+    steps: tuple[Instruction, ...]
 
-    def error(self, step: Step, cause: object) -> InputError:
+    def error(self, step: Instruction, cause: object) -> InputError:
         return _error(self.field, step.column, cause)
 
 
@@ -67,7 +67,7 @@ def parse(text: Any, field: str) -> Formula:
     if not isinstance(text, str):
         if not abs(text) < 1e300:
             raise InputError(f"{field}: must be a finite number")
-        return Formula(field, (Step("number", float(text), 0, 1),))
+        return Formula(field, (Instruction("number", float(text), 0, 1),))
     if len(text) > MAX_LENGTH:
         raise InputError(
             f"{field}: has {len(text):,} characters, over the limit of {MAX_LENGTH:,}; "
@@ -85,7 +85,7 @@ class _Parser:
     """Precedence climbing, as in Python, except that ^ is a power too."""
 
     def __init__(self, text: str, field: str) -> None:
-        self.field, self.steps, self.place = field, list[Step](), 0
+        self.field, self.steps, self.place = field, list[Instruction](), 0
         self.tokens = [(m.lastgroup, m[0], m.start() + 1) for m in _TOKEN.finditer(text)]
         self.tokens.append(("end", "", len(text.rstrip()) + 1))
 
@@ -121,7 +121,7 @@ class _Parser:
             signs.append(self._take()[1])
             self._expression(0, depth)
         if signs:
-            self.steps.append(Step("compare", tuple(signs), len(signs) + 1, column))
+            self.steps.append(Instruction("compare", tuple(signs), len(signs) + 1, column))
 
     def _expression(self, floor: int, depth: int) -> None:
         if depth > MAX_DEPTH:
@@ -134,7 +134,7 @@ class _Parser:
                 self._expression(_NEGATION, depth + 1)
             else:
                 self._expression(binding, depth)
-            self.steps.append(Step("call", "**" if sign == "^" else sign, 2, column))
+            self.steps.append(Instruction("call", "**" if sign == "^" else sign, 2, column))
 
     def _operand(self, depth: int) -> None:
         if self.tokens[self.place][0] in ("sign", "end") and self._next() not in ("(", "+", "-"):
@@ -143,19 +143,19 @@ class _Parser:
         if kind == "number":
             if not math.isfinite(float(text)):
                 raise _error(self.field, column, f"{text[:40]} is too large for floating point")
-            self.steps.append(Step("number", float(text), 0, column))
+            self.steps.append(Instruction("number", float(text), 0, column))
         elif text == "(":
             self._comparison(depth + 1)
             self._expect(")", f"the ) for the ( in column {column}")
         elif kind == "sign":
             self._expression(_NEGATION, depth + 1)
-            self.steps += [Step("call", "-x", 1, column)] * (text == "-")
+            self.steps += [Instruction("call", "-x", 1, column)] * (text == "-")
         elif self._next() != "(":
-            self.steps.append(Step("name", text, 0, column))
+            self.steps.append(Instruction("name", text, 0, column))
         else:
             count = 0
             while count == 0 or self._next() == ",":
                 self.place, count = self.place + 1, count + 1
                 self._comparison(depth + 1)
             self._expect(")", f"a comma, or the ) that ends {text[:40]}(")
-            self.steps.append(Step("call", text, count, column))
+            self.steps.append(Instruction("call", text, count, column))

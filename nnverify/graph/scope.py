@@ -7,7 +7,7 @@ from typing import Any
 
 from nnverify import clock
 from nnverify.graph.builder import Builder, Value, constant
-from nnverify.graph.formula import Formula, Step
+from nnverify.graph.formula import Formula, Instruction
 from nnverify.graph.vocabulary import FUNCTIONS, OPERATORS, Condition, choices
 from nnverify.suggestions import suggestion
 from smc_engine.errors import InputError
@@ -24,7 +24,7 @@ def check_names(formulas: Iterable[Formula], names: Iterable[str]) -> None:
                 raise formula.error(step, cause)
 
 
-def _fault(step: Step, known: set[str]) -> str | None:
+def _fault(step: Instruction, known: set[str]) -> str | None:
     name = step.payload
     if step.kind == "name" and name not in known:
         if name in FUNCTIONS:
@@ -79,7 +79,7 @@ class Scope:
 
     def _evaluate(self, top: Formula) -> Value | Condition:
         """A chain of names may be longer than Python's stack, so this keeps its own."""
-        frames: list[tuple[str, Formula, Iterator[Step]]] = [("", top, iter(top.steps))]
+        frames: list[tuple[str, Formula, Iterator[Instruction]]] = [("", top, iter(top.steps))]
         stack: list[Any] = []
         while frames:
             name, formula, steps = frames[-1]
@@ -106,7 +106,7 @@ class Scope:
                 raise formula.error(step, f"{step.payload} cannot be used {place}: {self._allowed}")
         return stack[0]
 
-    def _apply(self, step: Step, arguments: list[Any]) -> Value | Condition:
+    def _apply(self, step: Instruction, arguments: list[Any]) -> Value | Condition:
         if step.kind == "number":
             return constant(step.payload)
         chooses = step.payload == "where"

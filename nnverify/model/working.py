@@ -28,7 +28,7 @@ _MARGIN = 0.08  # of the box's width, for what coarse cells add to the spread of
 _ROUNDING = 1e-12  # of a coordinate: a state that varies by less is constant
 
 
-class Course(NamedTuple):
+class TypicalRuns(NamedTuple):
     """Where runs from the initial set go."""
 
     box: Array  # (n, 2), within the domain's: they seldom leave it
@@ -36,11 +36,11 @@ class Course(NamedTuple):
 
 
 def working_box(problem: Problem, horizon: int) -> Array:
-    return course_of(problem, horizon).box
+    return typical_runs(problem, horizon).box
 
 
 @lru_cache(maxsize=8)
-def course_of(problem: Problem, horizon: int) -> Course:
+def typical_runs(problem: Problem, horizon: int) -> TypicalRuns:
     initial, n = initial_set(problem), problem.dimension
     assert initial is not None
     random, steps = np.random.default_rng(0), min(horizon, _LONGEST_RUN)
@@ -70,7 +70,7 @@ def course_of(problem: Problem, horizon: int) -> Course:
         high - low > _ROUNDING * np.abs(high), high - low, np.maximum(np.abs(high), 1.0)
     )
     box = np.column_stack([low, high]) + np.outer(widths, [-_MARGIN, _MARGIN])
-    return Course(within_domain(problem, box), np.vstack(visited))
+    return TypicalRuns(within_domain(problem, box), np.vstack(visited))
 
 
 def within_domain(problem: Problem, box: Array) -> Array:

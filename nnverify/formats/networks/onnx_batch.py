@@ -10,12 +10,12 @@ from __future__ import annotations
 import numpy as np
 
 from nnverify.formats.networks.budget import require_size
-from nnverify.formats.networks.onnx_graph import Graph, Step
+from nnverify.formats.networks.onnx_graph import NodeRun, OnnxGraph
 from nnverify.formats.networks.tensor import Tensor
 from smc_engine.errors import InputError
 
 
-def starts_with_batch(graph: Graph, shape: list[int]) -> bool:
+def starts_with_batch(graph: OnnxGraph, shape: list[int]) -> bool:
     """NaN marks what a row reaches. Any two rows differ in some bit of their numbers."""
     rows = np.arange(shape[0])
     markings = [
@@ -35,7 +35,7 @@ def starts_with_batch(graph: Graph, shape: list[int]) -> bool:
     return True
 
 
-def _agree(step: Step, single: Step, marked: np.ndarray) -> bool:
+def _agree(step: NodeRun, single: NodeRun, marked: np.ndarray) -> bool:
     if step.place != single.place:
         return False
     # A shape may count the rows; what it does to them shows in the result.

@@ -9,7 +9,7 @@ from nnverify.formats.networks import onnx_library
 from nnverify.formats.networks import onnx_schema as schema
 from nnverify.formats.networks.budget import MAX_FILE_BYTES
 from nnverify.formats.networks.onnx_batch import starts_with_batch
-from nnverify.formats.networks.onnx_graph import Graph
+from nnverify.formats.networks.onnx_graph import OnnxGraph
 from nnverify.formats.networks.onnx_schema import proto
 from nnverify.formats.networks.outputs import choose_output
 from nnverify.formats.networks.tensor import Tensor
@@ -25,7 +25,7 @@ def trace(path: Path, output: str | int | None) -> Tensor:
             raise InputError("not a valid ONNX file (it holds no graph)")
         if model.functions:
             model = onnx_library.inlined(model)
-        graph = Graph(model, _output_name(model.graph, output), path.parent)
+        graph = OnnxGraph(model, _output_name(model.graph, output), path.parent)
     shape = _input_shape(graph.input)
     if len(shape) > 1 and shape[0] > 1 and starts_with_batch(graph, shape):
         shape[0] = 1

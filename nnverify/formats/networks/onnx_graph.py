@@ -17,7 +17,7 @@ from smc_engine.errors import InputError
 Values = dict[str, Value]
 
 
-class Step(NamedTuple):
+class NodeRun(NamedTuple):
     """A node that has run on entries which depend on the input."""
 
     place: str
@@ -26,7 +26,7 @@ class Step(NamedTuple):
     results: list[Value]
 
 
-class Graph:
+class OnnxGraph:
     """Constants are folded, and of a value that feeds only a shape only the shape is found."""
 
     def __init__(self, model: proto.ModelProto, output: str, folder: Path) -> None:
@@ -55,7 +55,7 @@ class Graph:
             raise InputError(f"no supported node computes the output {self._output!r}")
         return values[self._output].tensor
 
-    def steps(self, x: Tensor) -> Iterator[Step]:
+    def steps(self, x: Tensor) -> Iterator[NodeRun]:
         return self._steps(self._nodes, self._start(x), self._read, [self._output])
 
     def _start(self, x: Tensor) -> Values:
@@ -68,7 +68,7 @@ class Graph:
 
     def _steps(
         self, nodes: dict[str, proto.NodeProto], values: Values, read: set[str], kept: Sequence[str]
-    ) -> Iterator[Step]:
+    ) -> Iterator[NodeRun]:
         """Run the nodes on `values`, where of all that they use only the `kept` remain."""
         last_use = {name: place for place, node in nodes.items() for name in _uses(node)}
         for place, node in nodes.items():
@@ -82,7 +82,7 @@ class Graph:
                     results = self._runner.results(node, inputs, is_read)
                     if is_read and any(result.varies for result in results.values()):
                         given = [inputs[name] for name in value_inputs(node)]
-                        yield Step(place, node.op_type, given, list(results.values()))
+                        yield NodeRun(place, node.op_type, given, list(results.values()))
                 for name in set(node.output) & {*last_use, *kept} - results.keys():
                     raise InputError(f"its further result {name!r} is not supported")
             values.update(results)
@@ -92,7 +92,7 @@ class Graph:
 
     def _branch(
         self, node: proto.NodeProto, values: Values, is_read: bool
-    ) -> Generator[Step, None, Values]:
+    ) -> Generator[NodeRun, None, Values]:
         condition = values[node.input[0]]
         if condition.varies:
             raise InputError("the condition depends on the network's input, but must be a constant")

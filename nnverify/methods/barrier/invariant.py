@@ -24,7 +24,7 @@ from nnverify.methods.barrier.proof import Candidate, Prover
 from nnverify.methods.barrier.reference import Reference
 from nnverify.methods.barrier.risks import Risks
 from nnverify.model.sampling import spread_over
-from nnverify.model.working import course_of
+from nnverify.model.working import typical_runs
 from smc_engine.arrays import Array
 
 _MOST_AXES = 6  # beyond, samples miss too much of a box
@@ -178,7 +178,7 @@ def _prover(joint: Joint, tolerance: float, boxes: int) -> Prover:
 
 def _first_box(reference: Reference, aim: float) -> tuple[Array, Array]:
     """Return a box (d, 2) around simulated runs, and some points that they visit."""
-    step, runs = reference.step.exact, course_of(reference.problem, reference.steps)
+    step, runs = reference.step.exact, typical_runs(reference.problem, reference.steps)
     tail = _DRAW_TAIL * math.exp(aim) / reference.steps
     draws = np.array([law.range(tail)[:2] for law in step.system.laws]).reshape(-1, 2)
     box = np.clip(np.vstack([runs.box, draws[step.carried]]), *step.box.T[:, :, None])

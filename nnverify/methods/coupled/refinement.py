@@ -25,7 +25,7 @@ from nnverify.model.grid import Grid
 from nnverify.model.grid_bounds import GridBounds
 from nnverify.model.problem import FOREVER
 from nnverify.model.result import Result
-from nnverify.model.working import course_of, within_domain, working_box
+from nnverify.model.working import typical_runs, within_domain, working_box
 from nnverify.numerics.gaussian import deviations_leaving
 from nnverify.step.frame import noise_frame
 from smc_engine.arrays import Array
@@ -197,7 +197,7 @@ class _Refinement:
         # Bounded noise may never reach a wall. Then the gap has no slope for the indicators.
         no_failure = model.near and (self.result.initial_bounds() or [0])[0] == 0
         if no_failure and not self.frame.deviations.any():
-            states = course_of(self.job.problem, settings.horizon).states
+            states = typical_runs(self.job.problem, settings.horizon).states
             return mesh.grid_along(self.frame, self.lines, growth * grid.size, states)
         errors = error_indicators(model, rows, quality, tolerance)
         # They are traced along the bounds, so they are only as good as those.
