@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from nnverify.cli import options
+from nnverify import clock
+from nnverify.cli import allowances, options
 from nnverify.cli.progress import announcing_compilation
+from smc_engine.outcome import TIME_LIMIT, OutOfTime, Status, deadline_after
 
 if TYPE_CHECKING:
     from nnverify.step.answer import Answer
@@ -37,14 +39,26 @@ def query(
     as_json: options.AsJson = False,
 ) -> None:
     """Decide one SNN-SMC instance, or bound one transition."""
+    deadline = deadline_after(time_limit)
     from nnverify.formats.problem_file import load_problem
     from nnverify.model.wording import upper_text
+    from nnverify.step.answer import Answer
     from nnverify.step.transition import solve_transition, transition_bound
 
-    problem = load_problem(problem_file)
     cells = options.parse_shape(source, "--source"), options.parse_shape(target, "--target")
+    try:
+        with clock.Overtime(deadline).up_to(allowances.READING, patient=True):
+            problem = load_problem(problem_file)
+            _ = problem.faces
+    except OutOfTime:
+        if q is None:
+            print(json.dumps({"format": 1, "bound": 1.0}) if as_json else 1)
+        else:
+            _print_answer(Answer(Status.UNKNOWN, reason=TIME_LIMIT), as_json)
+        return
+    left = None if time_limit is None else max(deadline - clock.now(), 0.0)
     how: dict[str, Any] = {"step": step, "theory": theory, "oracle": oracle}
-    how |= {"time_limit": time_limit} | ({"conflicts": conflicts} if conflicts else {})
+    how |= {"time_limit": left} | ({"conflicts": conflicts} if conflicts else {})
     with announcing_compilation():
         if q is not None:
             _print_answer(solve_transition(problem, *cells, q, **how), as_json)

@@ -65,6 +65,14 @@ def test_a_limit_that_falls_in_the_reading_gives_no_verdict(written, monkeypatch
     assert time.reading < 1 + 2
 
 
+@pytest.mark.parametrize(("q", "answer"), [([], "1"), (["--q", 0.5], "unknown")])
+def test_a_querys_limit_covers_the_reading(written, monkeypatch, q, answer):
+    path, time, cell = written(LARGE["curves"]), FakeClock(monkeypatch, 0.02), "[[0, 1], [0, 1]]"
+    run = nnverify("query", path, "--source", cell, "--target", cell, "--time-limit", 1, *q)
+    assert (run.status, run.out.split()[0]) == (0, answer)
+    assert time.reading < 1 + 2
+
+
 @pytest.mark.parametrize("name", ["substeps", "names"])
 def test_a_long_step_is_enclosed_and_evaluated_in_short_calls(written, name):
     graph, looks = nv.load_problem(written(LARGE[name])).loop.graph, []
