@@ -16,8 +16,7 @@ def check(checker: Checker, certificate: Barriers) -> BarrierBounds:
     return BarrierBounds(tuple(sums))
 
 
-def recall(checker: Checker, certificate: Barriers) -> bool:
-    """Keep the sums of a resumed run, for certificates that add to it. Say if it has any."""
+def recall(checker: Checker, certificate: Barriers) -> None:
+    """Keep the sums of a resumed run, for certificates that add to it."""
     if isinstance(bounds := checker.bounds(certificate), BarrierBounds):
         checker.lemmas.update(zip(certificate.barriers, bounds.sums, strict=True))
-    return bounds is not None

@@ -37,7 +37,7 @@ class Hazard:
 
     @property
     def cost(self) -> float:
-        return 1 + self.A.size + (0 if self.curve is None else self.curve.cost(self.A.shape[1]))
+        return 0 if self.curve is None else self.curve.cost(self.A.shape[1])
 
     @property
     def box(self) -> Array:
@@ -119,9 +119,8 @@ class Obligations:
     def dynamics_at(self, step: int) -> Dynamics:
         shapes = (*self.problem.obstacles, *self.problem.goals)
         stops = tuple(shape for shape in shapes if shape.counts_at(step))
-        return (
-            self.dynamics if stops == self.dynamics.stops else replace(self.dynamics, stops=stops)
-        )
+        is_usual = stops == self.dynamics.stops
+        return self.dynamics if is_usual else replace(self.dynamics, stops=stops)
 
     def missed_by(self, section: Quadratic) -> list[int]:
         """Return the hazards that the box around the ellipsoid misses."""

@@ -18,6 +18,8 @@ from nnverify.checker.barrier.quadratic import negative_box, require_numbers, ro
 from smc_engine.arrays import Array
 
 MOST_TRIES = 20  # of the kernel's weights on a box. Any of them gives a valid bound
+A_BOX = 4000  # multiplications for the bound on a box, beside its enclosure
+A_SHARE = 5_000_000  # multiplications: the least that is worth handing to a worker
 
 
 class Inequality(NamedTuple):
@@ -45,8 +47,8 @@ def excess_of(checker: Checker, inequality: Inequality, proof: Proof) -> float:
     if checker.lemmas.get(inequality.content(), math.inf) <= proof.excess:
         return proof.excess
     boxes = Subdivision(checker, inequality, proof.frame)
-    boxes.follow(proof.splits)
-    shares = len(boxes.bounds) * inequality.m.cost / clock.WORK_A_LOOK
+    boxes.follow(proof.splits.ravel())
+    shares = len(boxes.bounds) * (inequality.m.cost + A_BOX) / A_SHARE
     boxes.tighten(len(boxes.bounds), proof.excess, MOST_TRIES, math.ceil(shares))
     require((excess := boxes.conclude()) < math.inf, "an inequality has no finite excess")
     return max(excess, proof.excess)
@@ -68,7 +70,7 @@ class Subdivision:
 
     def halve(self, axes: NDArray[np.integer]) -> None:
         """Halve the last boxes, each along its one of `axes`."""
-        kept = len(self.bounds) - len(axes)
+        require((kept := len(self.bounds) - len(axes)) >= 0, "there are not so many boxes")
         self.boxes = np.concatenate([self.boxes[:kept], _halves(self.boxes[kept:], axes)])
         self.bounds = np.append(self.bounds[:kept], self.bounds[kept:].repeat(2))
 

@@ -5,11 +5,11 @@ from contextlib import contextmanager, suppress
 
 from nnverify import clock
 from nnverify.checker import Checker
+from nnverify.checker.barrier.inequality import A_BOX
 
 # Work is counted in multiplications, of which a core does a few thousand million a second.
 _A_CALL = 1_500_000  # what Python spends on a round of a proof, or on a batch of points
-_A_BOX = 4000  # the bound on a box, beside its enclosure
-_POINTS_A_BOX = 20  # evaluations that cost as much as one enclosure
+_POINTSA_BOX = 20  # evaluations that cost as much as one enclosure
 
 
 class OutOfWork(Exception):
@@ -25,7 +25,7 @@ class WorkBudget:
         self._prices: dict[type, float] = {}  # of a box of each kind of map, when last seen
 
     def price(self, m: object) -> float:
-        return self._prices.get(type(m), _A_BOX)
+        return self._prices.get(type(m), A_BOX)
 
     def charge(self, work: float = 0.0, calls: float = 1) -> None:
         self.spent += work + calls * _A_CALL
@@ -34,13 +34,13 @@ class WorkBudget:
             raise OutOfWork
 
     def charge_points(self, m: object, count: int, calls: float = 1) -> None:
-        self.charge(count * self.price(m) / _POINTS_A_BOX, calls)
+        self.charge(count * self.price(m) / _POINTSA_BOX, calls)
 
     def charge_boxes(self, m: object, count: int, enclosing: float) -> None:
         if enclosing:
-            self._prices[type(m)] = enclosing / count + _A_BOX
+            self._prices[type(m)] = enclosing / count + A_BOX
         self.boxes += count
-        self.charge(enclosing + _A_BOX * count)
+        self.charge(enclosing + A_BOX * count)
 
     @contextmanager
     def at_most(self, work: float) -> Iterator[None]:

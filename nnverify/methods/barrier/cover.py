@@ -75,11 +75,8 @@ class TubeCover:
 
         Raise Rejected if they cannot, or if one of them alone reaches `hopeless`.
         """
-        if (
-            len(self.reference.step.bends)
-            and self._guess.sections
-            and not self.bound.barrier.chains
-        ):
+        is_bent = len(self.reference.step.bends) > 0  # or else the guess was the proof
+        if is_bent and self._guess.sections and not self.bound.barrier.chains:
             for k in self._prove_tube():
                 yield min(k / len(self._guess.sections), 1) / (1 + len(self._drafts))
         drafts = self._chains(self.bound, math.log(hopeless))
@@ -136,15 +133,11 @@ class TubeCover:
         with suppress(Rejected):
             while k := self._next_step(self.bound):
                 self.bound.extend(tube.proven(self.bound.sections[-1], k - 1))
-                for index, found in (
-                    self._separable(self.bound, k) if self.bound.end is None else ()
-                ):
+                for index, found in self._separable(self.bound, k):
                     if (proof := separation_proof(found, budget)).excess < 0:
                         self.bound.separate(Separation(index, k, -found.f.rows[0], proof))
                 yield k
-        _log.debug(
-            "barrier: tube of %d steps, end %s", len(self.bound.barrier.tube), self.bound.end
-        )
+        _log.debug("barrier: a tube of %d steps", len(self.bound.barrier.tube))
         if not self.bound.barrier.tube:
             self.bound = UnionBound(budget.checker, blank)
 
@@ -155,7 +148,7 @@ class TubeCover:
         return 0 if covers_all or tube.end is not None or k >= len(self.reference.views) else k
 
     def _separable(self, tube: _Guess | UnionBound, k: int) -> Iterator[tuple[int, Candidate]]:
-        for index, hazard in enumerate(self.risks.hazards):
+        for index, hazard in enumerate(self.risks.hazards if tube.end is None else ()):
             is_open = k in hazard.exact.steps and (index, k) not in tube.covered
             if is_open and (found := separating(tube.sections[k], hazard, self.reference.budget)):
                 yield index, found

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from nnverify import clock
 from nnverify.certificates.barrier import Frame, Proof, Quadratic
-from nnverify.checker.barrier.inequality import MOST_TRIES, Inequality, Subdivision
+from nnverify.checker.barrier.inequality import A_SHARE, MOST_TRIES, Inequality, Subdivision
 from nnverify.checker.barrier.kernel import BLUR, BOUND, SEEN
 from nnverify.methods.barrier.budget import WorkBudget
 from nnverify.methods.barrier.linearisation import NoFit
@@ -20,7 +20,6 @@ from smc_engine.arrays import Array
 
 SLACK = 1e-6  # nats claimed beyond what was proven, since another machine rounds otherwise
 _FEWEST, _MOST = 48, 4096  # boxes a round: fewer waste Python's time, more delay the clock
-_A_SHARE = 5_000_000  # multiplications: the least that is worth handing to a worker
 _TRIES = 5  # weights tried on a box. The first box, which often suffices, gets all the tries
 _FLAT_WEIGHT = 0.02  # of an affine axis's width: a chain seldom gains by halving it
 _PROBES = 8  # boxes that measure what halving an axis gains, each that many times too small
@@ -100,7 +99,7 @@ class Prover:
         seen, counterexamples, spent, new = -math.inf, [np.empty((0, len(pulls)))], 0, 1
         for rounds in range(_DEEPEST + self.grace * self.boxes // _FEWEST):
             target = max(self.enough, seen + tolerance)
-            shares = int(np.clip(new * budget.price(m) / _A_SHARE, 1, 8))
+            shares = int(np.clip(new * budget.price(m) / A_SHARE, 1, 8))
             answer, peaks, work = leaves.tighten(
                 new, target, _TRIES if rounds else MOST_TRIES, shares
             )

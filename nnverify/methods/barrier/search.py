@@ -98,10 +98,10 @@ class Search:
         """Of a run that saved no certificates the bounds are kept, and the search starts again."""
         self.job, self.problem, earlier = job, job.problem, job.resume or Proposal()
         self._older = [each for each in earlier.certificates if not isinstance(each, Barriers)]
-        own = (
-            c for c in earlier.certificates if isinstance(c, Barriers) and recall(job.checker, c)
-        )
+        own = (each for each in earlier.certificates if isinstance(each, Barriers))
         self._found, state = next(own, Barriers(())), earlier.state
+        if self._found.barriers:
+            recall(job.checker, self._found)
         self.pieces = [Piece(**piece) for piece in state.get("pieces", ())] or [
             Piece(part.bounds.tolist(), index)
             for index, shape in enumerate(self.problem.initial_sets)
@@ -111,9 +111,8 @@ class Search:
             piece.invariant, piece.stage = "", _VERDICT
         self.budget = WorkBudget(job.checker, math.inf, state.get("spent", 0.0))
         n = self.problem.dimension
-        self._limits = dict(
-            state.get("limits", {"fitting": _fitting(n), "all": _MOST_WORK[:n][-1]})
-        )
+        limits = {"fitting": _fitting(n), "all": _MOST_WORK[:n][-1]}
+        self._limits: dict[str, float] = limits | state.get("limits", {})
         self._under_way: dict[str, Any] = state.get("under way", {})
         self._seconds_to_go: float | None = None
 
@@ -147,9 +146,8 @@ class Search:
             if piece.stage == _DONE:
                 if piece.upper >= 1:
                     raise GiveUp("no barrier was found for this loop", _GRID)
-                raise GiveUp(
-                    "the barrier is as tight as it gets", _GRID * (piece.upper > threshold)
-                )
+                advice = _GRID if piece.upper > threshold else ""
+                raise GiveUp("the barrier is as tight as it gets", advice)
             try:
                 yield from self._attempt(piece, step)
             except _FAILURES:
@@ -201,7 +199,7 @@ class Search:
         expected = cover.forecast(have)  # it keeps the chains that it has drafted
         _log.debug("barrier: risk %.1f, aim %.1f, expected %.1f", risk, aim, expected)
         divisible = piece.stage == _VERDICT or have == 0
-        if divisible and expected > poor and self._split(piece, risks.reference, expected):
+        if divisible and expected > poor and self._split(piece, risks.reference.effects, expected):
             return
         self.budget.lacked_boxes = self.budget.fit_was_far_off = False
         if expected < have - 0.3:
@@ -216,7 +214,7 @@ class Search:
             piece.stage += 1
         elif harder and piece.effort + 1 < len(_BOXES) and reached > expected + 1:
             piece.effort += 1
-        elif not (worth_halving and self._split(piece, risks.reference, reached, retried=True)):
+        elif not (worth_halving and self._split(piece, risks.reference.effects, reached, True)):
             piece.stage = _DONE  # chains that fell short of their aim were as good as they get
 
     def _try_invariant(self, piece: Piece, tube: TubeCover) -> Generator[None, None, bool]:
@@ -245,10 +243,8 @@ class Search:
         steps = int(min(horizon, _LONGEST_ARRIVAL if arriving else MOST_STEPS))
         states = spread_over(box, _RUNS)
         inside = np.any([shape.contains(states) for shape in problem.initial_sets], axis=0)
-        runs = states[inside] if inside.any() else states
-        for longest, now in enumerate(
-            steps_of_runs(problem, runs, steps, np.random.default_rng(0))
-        ):
+        states, random = states[inside] if inside.any() else states, np.random.default_rng(0)
+        for longest, now in enumerate(steps_of_runs(problem, states, steps, random)):
             if longest == steps or not now.running.any():
                 break
             self.budget.charge(calls=0.3)
@@ -287,12 +283,10 @@ class Search:
             if (upper := checker.lemmas[barrier].terms.peak(barrier.box)[0]) < piece.upper:
                 self._found, piece.upper = Barriers((*self._found.barriers, barrier)), upper
 
-    def _split(
-        self, piece: Piece, reference: Reference, value: float, retried: bool = False
-    ) -> bool:
+    def _split(self, piece: Piece, effects: Array, value: float, retried: bool = False) -> bool:
         """Halve the piece, whose bound is exp `value`, if that may lead to the verdict."""
         box, shape = np.array(piece.box), self.problem.initial_sets[piece.shape]
-        widths, effects = np.ptp(box, axis=1), reference.effects[: len(box)]
+        widths, effects = np.ptp(box, axis=1), effects[: len(box)]
         history, span = [*piece.history, min(value, 0.0)], 2 * int((effects > 1).sum())
         stalled = len(history) > span and history[-1] > history[-1 - span] - 1
         lost = any(p.stage == _DONE and p.upper > self.problem.threshold for p in self.pieces)
@@ -300,19 +294,11 @@ class Search:
             return False
         shares = np.where(effects > 1, widths / np.ptp(shape.bounds, axis=1), 0.0)
         axis = int(np.argmax(np.where(shares > 0.9 * shares.max(), effects, 0.0)))
-        halves: Array = np.stack([box, box])
+        halves = np.stack([box, box])
         halves[0, axis, 1] = halves[1, axis, 0] = box[axis].mean()
+        heir = replace(piece, effort=0, retried=retried or piece.retried, history=history)
         place = self.pieces.index(piece)
-        self.pieces[place : place + 1] = [
-            replace(
-                piece,
-                box=half.tolist(),
-                effort=0,
-                retried=retried or piece.retried,
-                history=history,
-            )
-            for half in halves
-        ]
+        self.pieces[place : place + 1] = [replace(heir, box=half.tolist()) for half in halves]
         return True
 
 

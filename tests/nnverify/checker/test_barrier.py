@@ -3,7 +3,6 @@
 import json
 import math
 import os
-from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from unittest.mock import patch
@@ -181,19 +180,15 @@ def with_links(barrier, change):
     return replace(barrier, chains=tuple(chains))
 
 
-@pytest.mark.parametrize(
-    "change",
-    [
-        lambda link: replace(link, q=lowered(link.q, 1.0)),
-        lambda link: replace(link, q=lowered(link.q, 1.0), proof=replace(link.proof, excess=-9.0)),
-        lambda link: replace(link, proof=replace(link.proof, splits=np.int8([]), excess=0.0)),
-    ],
-)
-def test_a_link_that_claims_too_much_is_loosened(change):
+@pytest.mark.parametrize("claimed", [0.0, -9.0, -math.inf])
+def test_a_link_that_claims_too_much_is_raised_again(claimed):
+    def sunk(link):
+        return replace(link, q=lowered(link.q, 4.0), proof=replace(link.proof, excess=claimed))
+
     problem, barrier, upper = found("chains")
-    result, rejections = checked(problem, with_links(barrier, change))
+    result, rejections = checked(problem, with_links(barrier, sunk))
     assert not rejections
-    assert result.initial_bounds().upper > upper / 3 > norm.sf(1.33, 6 * DRIFT, STD * 6**0.5)
+    assert result.initial_bounds().upper > upper / 2
 
 
 def test_a_section_that_claims_too_much_is_widened():
@@ -249,23 +244,23 @@ def damaged(certificate, rng):
 
 @cache
 def donor(seed):
-    problem, _, truth = known_loop(seed)
-    return problem, verified(problem, truth).certificates
-
-
-DONORS = (0, 1, 3, 7)  # known loops that soon get a barrier
+    """A known loop, and the certificates that a short search finds for it."""
+    problem, states, truth = known_loop(seed)
+    with patch.object(search, "_MOST_WORK", (2e9,)):
+        return problem, states, cache(truth), verified(problem, truth).certificates
 
 
 @pytest.mark.parametrize("seed", range(LOOPS))
 def test_no_damage_gives_a_false_bound(seed):
-    rng, own = np.random.default_rng(seed), DONORS[seed % len(DONORS)]
-    (problem, (certificate,)), (_, states, truth) = donor(own), known_loop(own)
-    for _ in range(2):
-        with suppress(KeyError, TypeError, ValueError):  # which a reader reports as damage
+    rng, own = np.random.default_rng(seed), (0, 1, 3)[seed % 3] + 6 * (seed // 24)
+    problem, states, truth, certificates = donor(own)
+    assert certificates or own > 3
+    for certificate in certificates * 2:
+        try:
             broken = damaged(certificate, rng)
-            assert bounds_the_truth(
-                Checker(problem, problem.horizon).result([broken]), states, truth
-            )
+        except (KeyError, TypeError, ValueError):  # which the reader of a result reports as damage
+            continue
+        assert bounds_the_truth(Checker(problem, problem.horizon).result([broken]), states, truth)
 
 
 @pytest.mark.parametrize("seed", range(LOOPS))

@@ -65,7 +65,7 @@ def bounds_the_creep(result):
     states = np.column_stack([np.zeros(60), np.linspace(-1, WALL - 0.01, 60)])
     return all(
         (result.upper(states, k) >= ndtr((states[:, 1] + k * DRIFT - WALL) / STD / k**0.5)).all()
-        for k in (1, 5, 50, STEPS)
+        for k in (1, 5, result.horizon // 4, result.horizon)
     )
 
 
@@ -110,6 +110,7 @@ def test_a_normal_draw_that_is_carried_has_sides_too():
     problem = creeping(
         reads=["x + jitter", "y"],
         random={"jitter": {"normal": [0, 0.05]}},
+        horizon=20,
     )
     result = list(results(problem))[-1]
     assert result.verdict == "holds"

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import nnverify as nv
+from nnverify.checker.barrier.inequality import Subdivision
 from nnverify.methods.barrier import cover, invariant, proof, search
 from nnverify.methods.job import Job, Settings
 from nnverify.parallel import Workers
@@ -102,8 +103,24 @@ def test_a_stopped_run_saves_reopens_and_resumes(tmp_path, monkeypatch):
     assert (truth(problem.horizon) <= reopened.upper(states)).all()
 
 
+def test_a_resumed_run_does_not_check_its_barriers_again(tmp_path, monkeypatch):
+    first = next(result for result in improve(job_for(passing())) if result.certificates)
+    assert first.verdict == "undecided"  # of the two initial boxes, one has its barrier
+    first.save(tmp_path)
+    monkeypatch.setattr(Subdivision, "follow", lambda *_: pytest.fail("a proof was gone over"))
+    resumed = decided(passing(), resume=nv.load_result(tmp_path))
+    assert resumed.verdict == "holds"
+    assert len(resumed.certificates[0].barriers) == 2
+
+
+def test_a_time_limit_lifts_the_limit_on_work(monkeypatch):
+    monkeypatch.setattr(search, "_MOST_WORK", (1e7,))
+    assert "limit on work" in decided(passing()).stopped
+    assert nv.verify(passing(), "barrier", until="verdict", time_limit=1e4).verdict == "holds"
+
+
 def test_the_workers_do_not_change_the_bound(monkeypatch):
-    monkeypatch.setattr(proof, "_A_SHARE", 1e5)
+    monkeypatch.setattr(proof, "A_SHARE", 1e5)
     problem = dataclasses.replace(passing(), horizon=3, obstacles=[box([[1.2, 9]], axes=[1])])
     alone = decided(problem).initial_bounds()
     assert alone.upper < 1e-6
