@@ -9,6 +9,7 @@ def spread_over(box: Array, count: int, start: int = 0) -> Array:
     """Return `count` points (count, n) of a low-discrepancy sequence in the bounded `box` (n, 2).
 
     The sequence is additive. Its steps are powers of the root of x^(n + 1) = x + 1.
+    `scipy.stats.qmc` would serve, but importing it takes over half a second of every run.
     """
     root = 2.0
     for _ in range(60):

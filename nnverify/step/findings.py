@@ -43,12 +43,9 @@ class Findings(NamedTuple):
 
     @classmethod
     def unpacked(cls, vector: Array, noises: int, n: int) -> "Findings":
-        ends = accumulate(
-            [0, 3, noises, noises, n, n, (2 + 2 * n) * int(vector[0]), 2 * n, len(vector)]
-        )
-        head, unsafe, at_centre, centre, stretch, caps, box, cuts = (
-            vector[a:b] for a, b in pairwise(ends)
-        )
+        sizes = 0, 3, noises, noises, n, n, (2 + 2 * n) * int(vector[0]), 2 * n, len(vector)
+        parts = (vector[start:end] for start, end in pairwise(accumulate(sizes)))
+        head, unsafe, at_centre, centre, stretch, caps, box, cuts = parts
         caps = caps.reshape(-1, 2 + 2 * n)
         hull = Hull(box.reshape(n, 2), cuts.reshape(-1, 1 + n)) if len(box) else None
         return cls(unsafe, hull, caps, centre, at_centre, stretch, head[1], int(head[2]))

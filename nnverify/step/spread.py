@@ -36,9 +36,8 @@ def answers(
         workers = Workers(1)
     bundles, first = [], 0
     while first < len(todo):  # The last bundles are small, so that the workers end together.
-        size = (
-            _QUICK_BUNDLE if quick else min(1 + (len(todo) - first) // (8 * workers.count), _BUNDLE)
-        )
+        share = 1 + (len(todo) - first) // (8 * workers.count)
+        size = _QUICK_BUNDLE if quick else min(share, _BUNDLE)
         bundles.append(todo[first : first + size])
         first += size
     missing = len(todo)

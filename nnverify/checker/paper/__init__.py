@@ -5,7 +5,7 @@ Each round of cuts gives a graph of its own, and a cell keeps its parent's bound
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -49,12 +49,8 @@ class Round:
     @cached_property
     def upper(self) -> dict[Recursion, Array]:
         """Bounds (horizon + 1, cells) by each recursion that the certificate allows."""
-        return {
-            recursion: failure_bounds(
-                self.graph, self.edges, recursion, self.inherited.get(recursion)
-            )
-            for recursion in _recursions(self.certificate)
-        }
+        sweep = partial(failure_bounds, self.graph, self.edges)
+        return {r: sweep(r, self.inherited.get(r, 1.0)) for r in _recursions(self.certificate)}
 
     def refined(self, cuts: Array) -> "Round":
         graph, parents = self.graph.split(cuts)

@@ -13,15 +13,7 @@ from numpy.typing import NDArray
 from nnverify import clock
 from nnverify.checker import require
 from nnverify.checker.paper.cells import Cell, half, initial_cells, unsafe_targets
-from nnverify.checker.paper.graph import (
-    ANYWHERE,
-    FAR,
-    Edges,
-    Setting,
-    TooLarge,
-    TransitionGraph,
-    indices,
-)
+from nnverify.checker.paper.graph import FAR, Edges, Setting, TooLarge, TransitionGraph, indices
 from nnverify.checker.paper.journal import digest
 from nnverify.geometry.polytope import Polytope
 from nnverify.geometry.polytope_list import Indices, PolytopeList
@@ -53,7 +45,7 @@ class Queries:
         """
         source = self.source(cell)
         if source.empty:
-            return np.append(FAR, np.zeros(len(self.steps)))[:, None]
+            return _far_edge(0.0, len(self.steps))
         depths = np.tile(-self.distances(source.image_box())[targets], (len(self.steps), 1))
         for edge in np.flatnonzero(depths[0] > self.far).tolist():
             depths[:, edge] = [self.bound(source, targets[edge], step).upper for step in self.steps]
@@ -112,7 +104,7 @@ class FacetGraph(TransitionGraph):
         require(len(sources), "every state is unsafe or in a goal")
         failures = [Polytope(np.zeros((1, problem.dimension)), [0.0]), *unsafe_targets(problem)]
         everything = np.arange(FAR + 1, len(failures) + len(sources))
-        kept = [np.append(FAR, np.zeros(noises))[:, None]] * len(sources)
+        kept = [_far_edge(0.0, noises)] * len(sources)
         return cls(setting, failures, sources, kept, dict.fromkeys(range(len(sources)), everything))
 
     def split(self, cuts: Array) -> tuple[Self, Indices]:
@@ -121,11 +113,8 @@ class FacetGraph(TransitionGraph):
         Edges into and out of them are open. A far edge stays valid, as it bounds a union from a
         larger source.
         """
-        sources, first, parents = (
-            list(self.sources),
-            len(self.failures),
-            list(range(len(self.kept))),
-        )
+        sources, first = list(self.sources), len(self.failures)
+        parents = list(range(len(sources)))
         twins = np.zeros(first + len(sources), dtype=np.int64)
         planes = dict(zip(indices(cuts[:, 0], len(sources), "cell"), cuts[:, 1:], strict=True))
         for index, plane in clock.in_time(planes.items()):
@@ -168,15 +157,10 @@ class FacetGraph(TransitionGraph):
 
     def edges(self, found: Mapping[int, Array]) -> list[Edges]:
         rows, unasked = self._rows(found), self.open.keys() - found.keys()
-        return [
-            Edges.of(
-                [
-                    ANYWHERE if cell in unasked else (row[0].astype(np.int32), row[1 + noise])
-                    for cell, row in enumerate(rows)
-                ]
-            )
-            for noise in range(len(self.setting.steps))
-        ]
+        noises = range(len(self.setting.steps))
+        anywhere = _far_edge(1.0, len(noises))
+        tables = [anywhere if cell in unasked else row for cell, row in enumerate(rows)]
+        return [Edges.of([(t[0].astype(np.int32), t[1 + k]) for t in tables]) for k in noises]
 
     def node_values(self, values: Array) -> Array:
         return np.append(np.ones(len(self.failures)), values)
@@ -198,6 +182,11 @@ class FacetGraph(TransitionGraph):
             rows[cell] = np.hstack([rows[cell], new[:, 1:]])
             rows[cell][1:, 0] = np.nextafter(rows[cell][1:, 0] + new[1:, 0], np.inf)
         return rows
+
+
+def _far_edge(bound: float, noises: int) -> Array:
+    """Return a row with that edge alone. With the bound 1, it holds for any cell."""
+    return np.array([[FAR], *[[bound]] * noises])
 
 
 def _halves(cell: Cell, plane: Array) -> tuple[Cell, Cell] | None:

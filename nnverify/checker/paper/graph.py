@@ -24,9 +24,6 @@ FAR = 0
 Row = tuple[NDArray[Any], Array]
 """The targets (T,) of one cell under one noise, and the bounds (T,) of the edges to them."""
 
-ANYWHERE: Row = np.array([FAR]), np.ones(1)
-"""The row of a cell that has not been asked about."""
-
 
 class TooLarge(Rejected):
     """The graph might not fit the memory limit."""

@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 from nnverify import clock
 from nnverify.checker import require
 from nnverify.checker.paper.graph import (
-    ANYWHERE,
     FAR,
     Edges,
     Row,
@@ -116,7 +115,7 @@ class MassGraph(TransitionGraph):
     def _row(self, noise: int, found: Findings | None) -> tuple[Row, Array]:
         """Bound the edges of one cell by its hull, and by the caps that its searches found."""
         if found is None:
-            return ANYWHERE, np.ones(1)
+            return (np.array([FAR]), np.ones(1)), np.ones(1)
         failure = min((found.unsafe[noise] + self.frames.far) * (1 + 2 * EPSILON), 1.0)  # up
         at_centre, targets = found.unsafe_at_centre[noise : noise + 1], self._targets[noise]
         if found.hull is None:
@@ -127,10 +126,7 @@ class MassGraph(TransitionGraph):
                 boxes, (low, high) = targets.boxes[near], np.reshape(ends, (-1, 2)).T
                 within = ((low <= boxes[:, :, 0]) & (boxes[:, :, 1] <= high)).all(axis=1)
                 np.minimum(upper, cap, out=upper, where=within)
-        row = (
-            np.concatenate(([FAR], near + 1), dtype=np.int32),
-            np.append(failure, rounded_up(upper)),
-        )
+        row = np.append(FAR, near + 1).astype(np.int32), np.append(failure, rounded_up(upper))
         return row, np.concatenate((at_centre, np.exp(witnessed)), dtype=np.float32)
 
 

@@ -33,7 +33,7 @@ def failure_bounds(
     graph: TransitionGraph,
     edges: Sequence[Edges],
     recursion: Recursion,
-    inherited: Array | None = None,
+    inherited: Array | float = 1.0,
 ) -> Array:
     """Algorithm 3: bound P_k on every cell for every k, as (horizon + 1, cells).
 
@@ -41,9 +41,7 @@ def failure_bounds(
     that lead into it.
     """
     setting, sweep = graph.setting, sweeper(graph, edges, recursion)
-    upper = (
-        np.ones((setting.horizon + 1, len(graph.cells))) if inherited is None else inherited.copy()
-    )
+    upper = np.full((setting.horizon + 1, len(graph.cells)), inherited)
     upper[0] = setting.problem.property.terminal
     for k in range(1, len(upper)):
         done = k - 1 if len(edges) == 1 else 0  # Only under constant noise do horizons share steps.
@@ -63,9 +61,8 @@ def sweeper(
     def sweep(values: Array, steps: int) -> Iterator[Array]:
         for noise in in_time(graph.setting.noises[:steps][::-1]):
             by_node = graph.node_values(values)
-            yield (
-                values := propagate(*edges[noise], by_node, recursion.normalize, gaps, thresholds)
-            )
+            values = propagate(*edges[noise], by_node, recursion.normalize, gaps, thresholds)
+            yield values
 
     return sweep
 
@@ -86,20 +83,16 @@ def propagate(
     """
     result = np.empty(len(starts) - 1)
     for cell in range(len(result)):
-        row, most = (
-            targets[starts[cell] : starts[cell + 1]],
-            bounds[starts[cell] : starts[cell + 1]],
-        )
-        worth = values[row]
+        edges = slice(starts[cell], starts[cell + 1])
+        row, most, worth = targets[edges], bounds[edges], values[targets[edges]]
         best = normalized_sum(most, worth) if normalize else naive_sum(most, worth)
         if len(thresholds):
             order = np.argsort(-worth)
             row, most, worth = row[order], most[order], worth[order]
         for level in range(len(thresholds)):
             merged = merge_targets(row, most, worth, gaps, level + 1, thresholds[level])
-            best = min(
-                best, normalized_sum(merged, worth) if normalize else naive_sum(merged, worth)
-            )
+            total = normalized_sum(merged, worth) if normalize else naive_sum(merged, worth)
+            best = min(best, total)
         # Rounded up, for the sums in a merged bound and in the naive recursion.
         result[cell] = min(best * (1 + 4 * (len(row) + 2) * EPSILON) + _UNDERFLOW, 1.0)
     return result

@@ -56,16 +56,12 @@ class _Search:
         far = max(_FAR_SHARE * job.problem.threshold, FAR_MASSES[0])
         first = self._theory.first_partition(job, far)
         self._partition = replace(first, normalize=settings.normalize, oracle=settings.oracle)
-        self._proposed, self._cells, self._work, self._done = (
-            list(last.certificates),
-            last.cells,
-            0,
-            0,
-        )
+        self._proposed, self._cells = list(last.certificates), last.cells
+        self._work = self._done = 0  # of the earlier rounds; and cells, of the one under way
         state = last.state if last.state.get("format") == _FORMAT else {}
         own = [c for c in self._proposed if isinstance(c, Partition) and c.asked is None]
         resumed = next((c for c in own if c.refines(self._partition)), None)
-        self._resumed, self._answers = resumed, state.get("answers", {})
+        self._earlier = resumed, state.get("answers", {})
         if resumed:
             self._work, cuts = state.get("work", 0), state.get("cuts")
             self._partition = resumed.refined(np.array(cuts)) if cuts else resumed
@@ -73,7 +69,7 @@ class _Search:
     def rounds(self) -> Generator[Proposal, None, Stop]:
         """The paper's framework: bound the edges, propagate, refine, and again."""
         job = self._job
-        paper.resume(job.checker, self._resumed, self._answers)
+        paper.resume(job.checker, *self._earlier)
         while True:
             yield from self._ask()
             self._propose(self._partition)
@@ -93,7 +89,7 @@ class _Search:
     def proposal(self, stop: Stop | None = None) -> Proposal:
         state: dict[str, Any] = {}
         if stop is None or stop.limit == "work":
-            answers = {**self._answers, **paper.journal_of(self._job.checker).texts}
+            answers = dict(paper.journal_of(self._job.checker).texts)
             state = {"format": _FORMAT, "answers": answers, "work": self._work}
             if self._partition.rounds and self._partition not in self._proposed:
                 state["cuts"] = self._partition.rounds[-1].tolist()
