@@ -189,11 +189,12 @@ class _Refinement:
         if affordable < (2.0**grid.dimension if hopeless else _LEAST_GROWTH):
             return limit
         # A grid of the domain also serves the map, which lines for the verdict alone would spoil.
-        is_pressed = quality.verdict_open and self.job.patient
-        tolerance = math.inf if model.near or is_pressed else self.tolerance
+        tolerance = math.inf if model.near else self.tolerance
         if model.near and self._widened(model, rows, quality):
             return mesh.grid_along(self.frame, self.lines, grid.size * _LEAST_GROWTH)
         growth = _growth(quality, tolerance, grid.dimension, affordable)
+        if quality.gap > _HOPELESS and self.job.patient and not model.near:
+            growth = min(affordable, 2 * _GREATEST_GROWTH)  # a grid between would steer nothing
         # Bounded noise may never reach a wall. Then the gap has no slope for the indicators.
         no_failure = model.near and (self.result.initial_bounds() or [0])[0] == 0
         if no_failure and not self.frame.deviations.any():
