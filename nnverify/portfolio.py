@@ -21,7 +21,7 @@ _MOST_GRID_AXES = 6  # beyond, it is a last resort
 _MOST_NOISE_CELLS = 3e7
 _SMALLER = 0.5  # of the domain's volume: a larger working region gains nothing
 # Expected seconds. They only order the turns, so their size is all that matters.
-_AT_ONCE, _SOON, _LAST_RESORT = 0.0, 2.0, 600.0
+_AT_ONCE, _SOON, _GRID, _LAST_RESORT = 0.0, 2.0, 20.0, 600.0
 
 
 class Method(NamedTuple):
@@ -71,12 +71,18 @@ def _grid_cost(job: Job, of_domain: bool) -> float:
     if _grids_domain(job) != of_domain:
         return math.inf
     if problem.dimension <= _FEW_AXES or _grid_alone(job) or job.settings.method == "coupled":
-        return _AT_ONCE
+        return _GRID
     if problem.dimension > _MOST_GRID_AXES:
         return _LAST_RESORT if of_domain else math.inf
     frame = noise_frame(problem, horizon, working_box(problem, horizon))
     shares = frame.deviations.min(axis=0) / np.ptp(frame.extent, axis=1)
-    return _AT_ONCE if np.minimum(shares, 1.0).prod() * _MOST_NOISE_CELLS >= 1 else _LAST_RESORT
+    return _GRID if np.minimum(shares, 1.0).prod() * _MOST_NOISE_CELLS >= 1 else _LAST_RESORT
+
+
+def _sets_cost(job: Job) -> float:
+    if _grid_alone(job) or (job.settings.method == "coupled" and not _is_calm(job)):
+        return math.inf
+    return _AT_ONCE if _is_calm(job) or job.problem.dimension >= _FEW_AXES else _GRID + _SOON / 2
 
 
 def _maps_domain(job: Job) -> bool:
@@ -95,11 +101,7 @@ def _needs_plain(job: Job) -> None:
 
 # A saved result keeps each method's state under its key. Of equal costs, the first goes first.
 PORTFOLIO = {
-    "forward": Method(
-        "coupled",
-        _module("unported", module="forward"),
-        cost=lambda job: _AT_ONCE if _is_calm(job) and not _grid_alone(job) else math.inf,
-    ),
+    "sets": Method("sets", _module("sets"), cost=_sets_cost, joins=("auto", "coupled")),
     "domain": Method(
         "coupled",
         _module("coupled"),
@@ -117,7 +119,7 @@ PORTFOLIO = {
     "barrier": Method(
         "barrier",
         _module("barrier"),
-        cost=lambda job: math.inf if _grid_alone(job) else _SOON,
+        cost=lambda job: math.inf if _grid_alone(job) else _GRID + _SOON,
     ),
     "paper": Method(
         "paper",

@@ -19,6 +19,7 @@ from smc_engine.errors import InputError
 from smc_engine.outcome import OutOfTime
 
 _FOR_THE_MAP = 0.2  # of a time limit: the last of it, if the verdict has left the map no turn
+_FIRST_TURN = 2.0  # seconds: the most that one counts for, since it may include compiling
 _DECIDED = Stop("the verdict is decided", "go on past the verdict, with until=tolerance")
 _EXACT = Stop("with no steps the bounds are exact")
 _HOPELESS = "shorten the horizon, or shrink the initial set: more time is unlikely to help"
@@ -131,7 +132,7 @@ class _Scheduler:
         return self.job.seconds_left() < _FOR_THE_MAP * (self.job.settings.time_limit or 0.0)
 
     def _advance(self, search: _Search) -> None:
-        started = clock.now()
+        started, is_first = clock.now(), search.seconds == 0
         if any(other.last for other in self.searches.values()) and search.proposals is None:
             clock.check()  # one method always starts: its first bounds may cost next to nothing
         search.proposals = search.proposals or search.method.run(
@@ -144,7 +145,7 @@ class _Scheduler:
         # A method has no way to hand over a bound: only what the checker accepts is kept.
         accepted = self.job.checker.result(proposal.certificates).certificates
         search.last = proposal._replace(certificates=accepted)
-        search.seconds += clock.now() - started
+        search.seconds += min(clock.now() - started, _FIRST_TURN if is_first else math.inf)
         if search.stop:
             search.proposals = None  # frees its arrays
         with clock.unlimited():
@@ -168,10 +169,11 @@ class _Scheduler:
 
     def _merged(self) -> Result:
         ran = {key: search.last for key, search in self.searches.items() if search.last}
+        choice = self.job.settings.method
         found = self.job.checker.result(c for last in ran.values() for c in last.certificates)
         return replace(
             unbounded(self.job),
-            method=self._best().method.name,
+            method=self._best().method.name if choice == "auto" else choice,
             bounds=found.bounds,
             certificates=found.certificates,
             cells=max(int(last.cells) for last in ran.values()),

@@ -10,7 +10,7 @@ from typing import Any, TypeVar, cast
 from numba import njit
 from numba.extending import overload, register_jitable
 
-from smc_engine.kernel_cache import NO_REFERENCE_COUNTS, cached
+from smc_engine.kernel_cache import NO_REFERENCE_COUNTS, cached, shared
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -44,6 +44,19 @@ def kernel(function: Function) -> Function:
 def inner(function: Function) -> Function:
     """Like `kernel`, but when Python calls the function it runs as Python."""
     return cast(Function, register_jitable(**_UNCOUNTED)(function))
+
+
+def apart(function: Function) -> Function:
+    """Like `inner`, for a large function: it is compiled and cached by itself, and only called."""
+    dispatcher = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_UNCOUNTED)(function)
+    shared(function, cached(dispatcher, __file__))
+    return function
+
+
+def summing(function: Function) -> Function:
+    """Like `inner`, for a small function whose sums may be taken in any order, as vectors are."""
+    options = {**_UNCOUNTED, "fastmath": {"contract", "reassoc"}, "forceinline": True}
+    return cast(Function, register_jitable(**options)(function))
 
 
 def allocating(function: Function) -> Function:

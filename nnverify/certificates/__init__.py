@@ -5,6 +5,7 @@ from nnverify.certificates.base import Certificate, Unrecorded
 from nnverify.certificates.grid import GridCertificate
 from nnverify.certificates.imc import ChainCertificate
 from nnverify.certificates.partition import Partition
+from nnverify.certificates.sets import SetsCertificate
 
 _TYPES: list[type[Certificate]] = [
     Unrecorded,
@@ -12,5 +13,6 @@ _TYPES: list[type[Certificate]] = [
     GridCertificate,
     ChainCertificate,
     Partition,
+    SetsCertificate,
 ]
 KINDS = {each.kind: each for each in _TYPES}

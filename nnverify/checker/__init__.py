@@ -21,6 +21,7 @@ RULES: dict[str, str] = {
     "grid": "grid",
     "imc": "imc",
     "partition": "paper",
+    "sets": "sets",
 }
 
 DEFAULT_MEMORY = 3 * 2**30

@@ -28,6 +28,7 @@ from nnverify.formats.stored_problem import restore_problem, store_problem, stor
 from nnverify.model import result as answers
 from nnverify.model.barrier_bounds import BarrierBounds
 from nnverify.model.bounds import Bounds
+from nnverify.model.box_bounds import BoxBounds
 from nnverify.model.cell_bounds import CellBounds
 from nnverify.model.grid_bounds import GridBounds
 from nnverify.model.problem import Problem
@@ -42,7 +43,7 @@ SUMMARY_FORMAT = 1
 _MARK = "nnverify result"
 _ARRAYS = re.compile(r"arrays-[0-9a-f]{12}\.npz")
 _KINDS: dict[str, type[Bounds]] = {
-    bounds.kind: bounds for bounds in (GridBounds, CellBounds, BarrierBounds)
+    bounds.kind: bounds for bounds in (GridBounds, CellBounds, BarrierBounds, BoxBounds)
 }
 _PLAIN_FIELDS: dict[str, Any] = {"method": str, "horizon": int | float, "cells": int}
 _PLAIN_FIELDS |= {"seconds": int | float, "finished": bool, "stopped": str, "advice": str}

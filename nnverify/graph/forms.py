@@ -2,7 +2,8 @@
 
 A value is a row of `table`. It lies within RADIUS of CENTRE plus its coefficients times unknowns
 in [-1, 1], and also from LOW to HIGH. The first unknowns are the place in the box. Each later one
-stands for the error of one relaxation. The table's last row counts the columns in use.
+stands for the error of one relaxation. The table's last row counts the columns in use. It may also
+say that the first BALL unknowns lie together in the Euclidean unit ball.
 """
 
 import math
@@ -12,13 +13,43 @@ from numpy.typing import NDArray
 
 from nnverify.graph.functions import TINY, relax, restricted
 from smc_engine.arrays import EPSILON, Array
-from smc_engine.kernels import inner
+from smc_engine.kernels import apart, inner, summing
 
 # SIZE bounds |CENTRE| + |coefficients| + RADIUS. GAPS says how much of the box is undefined.
 LOW, HIGH, RADIUS, SIZE, GAPS, COLUMNS, CENTRE = range(7)
+BALL = GAPS  # in the last row
 
 _NEGLIGIBLE = 1e-10  # of a value's size: a smaller error gets no unknown of its own
-_SUMS = 512 * EPSILON  # covers a sum over all columns
+SUMS = 1024 * EPSILON  # covers a sum over all columns
+_UNDERFLOW = 1e-150  # covers a length whose squares underflow
+
+
+@summing
+def total(numbers: Array) -> float:
+    """Return the sum of the absolute values."""
+    found = 0.0
+    for i in range(len(numbers)):
+        found += abs(numbers[i])
+    return found
+
+
+@summing
+def dot(first: Array, second: Array) -> float:
+    found = 0.0
+    for i in range(len(first)):
+        found += first[i] * second[i]
+    return found
+
+
+@summing
+def length(numbers: Array) -> float:
+    return math.sqrt(dot(numbers, numbers)) + _UNDERFLOW if len(numbers) else 0.0
+
+
+@summing
+def reach_of(coefficients: Array, ball: int) -> float:
+    """Return the most that the unknowns can add, if the first `ball` of them lie in a ball."""
+    return length(coefficients[:ball]) + total(coefficients[ball:])
 
 
 @inner
@@ -44,17 +75,16 @@ def add(table: Array, out: int, weight: float, slot: int, rounding: float) -> No
         target[RADIUS] += error + (TINY if source[SIZE] != 0.0 else 0.0)
 
 
-@inner
+@apart
 def settle(table: Array, out: int, error: float, low: float, high: float) -> None:
     """Finish `out`, which has one more `error` and lies from `low` to `high`."""
-    row, spread = table[out], 0.0
-    for column in range(CENTRE + 1, int(row[COLUMNS])):
-        spread += abs(row[column])
+    row = table[out]
+    spread = reach_of(row[CENTRE + 1 : int(row[COLUMNS])], int(table[-1, BALL]))
     loose = row[RADIUS] + error
-    size = (abs(row[CENTRE]) + spread + loose) * (1 + _SUMS)
+    size = (abs(row[CENTRE]) + spread + loose) * (1 + SUMS)
     low, high = (low if low > -np.inf else -np.inf), (high if high < np.inf else np.inf)  # no NaN
     if size < np.inf:
-        reach = (spread + loose) * (1 + _SUMS) + 2 * EPSILON * size
+        reach = (spread + loose) * (1 + SUMS) + 2 * EPSILON * size
         low, high = max(low, row[CENTRE] - reach), min(high, row[CENTRE] + reach)
     if low > high:  # no state of the box takes this branch
         low = high
@@ -64,7 +94,7 @@ def settle(table: Array, out: int, error: float, low: float, high: float) -> Non
             row[column] = 0.0
         row[RADIUS], error, size = np.inf, 0.0, np.inf
         if high - low < np.inf:
-            size = max(abs(low), abs(high)) * (1 + _SUMS)
+            size = max(abs(low), abs(high)) * (1 + SUMS)
             row[CENTRE], error = low / 2 + high / 2, high / 2 - low / 2
             row[RADIUS] = 2 * EPSILON * size + TINY
     columns = int(table[-1, COLUMNS])
@@ -87,7 +117,7 @@ def _sum_down(a: float, b: float) -> float:
     return total - 2 * EPSILON * abs(total) if lost < 0.0 else total
 
 
-@inner
+@apart
 def affine(
     table: Array, out: int, slots: NDArray[np.int64], weights: Array, bias: float, exact: bool
 ) -> None:
@@ -116,7 +146,7 @@ def affine(
     settle(table, out, 0.0, _sum_down(low, -low_size), -_sum_down(minus_high, -high_size))
 
 
-@inner
+@apart
 def function(table: Array, out: int, slot: int, code: int, first: float, second: float) -> bool:
     """Write a function of one value, and return whether it is affine on the box."""
     a, b, gaps = restricted(code, first, table[slot, LOW], table[slot, HIGH])
@@ -133,20 +163,23 @@ def _times(a: float, b: float) -> float:
     return 0.0 if a == 0.0 or b == 0.0 else a * b  # an infinite end is never reached
 
 
-@inner
+@apart
 def product(table: Array, out: int, left: int, right: int) -> None:
     x, y = table[left], table[right]
-    x_spread, y_spread, squares, squares_size = x[RADIUS], y[RADIUS], 0.0, 0.0
-    for column in range(CENTRE + 1, int(max(x[COLUMNS], y[COLUMNS]))):
-        a = x[column] if column < x[COLUMNS] else 0.0
-        b = y[column] if column < y[COLUMNS] else 0.0
-        x_spread, y_spread = x_spread + abs(a), y_spread + abs(b)
-        squares, squares_size = squares + a * b, squares_size + abs(a * b)
+    x_spread, y_spread, ball = x[RADIUS], y[RADIUS], CENTRE + 1 + int(table[-1, BALL])
+    # On the ball, (a·v) (b·v) lies within |a| |b| / 2 of a·b / 2.
+    a, b = length(x[CENTRE + 1 : ball]), length(y[CENTRE + 1 : ball])
+    squares, squares_size = dot(x[CENTRE + 1 : ball], y[CENTRE + 1 : ball]), a * b
+    x_spread += a + total(x[ball : int(x[COLUMNS])])
+    y_spread += b + total(y[ball : int(y[COLUMNS])])
+    for column in range(ball, int(min(x[COLUMNS], y[COLUMNS]))):
+        term = x[column] * y[column]
+        squares, squares_size = squares + term, squares_size + abs(term)
     # x y = y₀ x + x₀ y - x₀ y₀ + (x - x₀) (y - y₀), and the square of an unknown lies in [0, 1].
     begin(table, out, squares / 2 - x[CENTRE] * y[CENTRE])
     add(table, out, y[CENTRE], left, 0.0)
     add(table, out, x[CENTRE], right, 0.0)
-    table[out, RADIUS] += 4 * _SUMS * x[SIZE] * y[SIZE] + TINY
+    table[out, RADIUS] += 4 * SUMS * x[SIZE] * y[SIZE] + TINY
     corners = (
         _times(x[LOW], y[LOW]),
         _times(x[LOW], y[HIGH]),
@@ -160,7 +193,7 @@ def product(table: Array, out: int, left: int, right: int) -> None:
     settle(table, out, x_spread * y_spread - squares_size / 2, low, high)
 
 
-@inner
+@apart
 def upper_angle(table: Array, out: int, rise: int, run: int) -> None:
     """Write atan2(rise, run), for those states of the box at which rise >= 0."""
     y_low, y_high = max(table[rise, LOW], 0.0) + 0.0, max(table[rise, HIGH], 0.0) + 0.0
@@ -185,8 +218,12 @@ def upper_angle(table: Array, out: int, rise: int, run: int) -> None:
 def difference_at_most(table: Array, left: int, right: int) -> float:
     """Return an upper bound on the first value less the second."""
     x, y = table[left], table[right]
-    bound = x[CENTRE] - y[CENTRE] + x[RADIUS] + y[RADIUS] + _SUMS * (x[SIZE] + y[SIZE])
-    for column in range(CENTRE + 1, int(max(x[COLUMNS], y[COLUMNS]))):
+    bound = x[CENTRE] - y[CENTRE] + x[RADIUS] + y[RADIUS] + SUMS * (x[SIZE] + y[SIZE])
+    ball, squares = CENTRE + 1 + int(table[-1, BALL]), 0.0
+    for column in range(CENTRE + 1, ball):
+        squares += (x[column] - y[column]) ** 2
+    bound += math.sqrt(squares) + _UNDERFLOW * (ball > CENTRE + 1)
+    for column in range(ball, int(max(x[COLUMNS], y[COLUMNS]))):
         a = x[column] if column < x[COLUMNS] else 0.0
         bound += abs(a - (y[column] if column < y[COLUMNS] else 0.0))
     plain = -_sum_down(y[LOW], -x[HIGH])

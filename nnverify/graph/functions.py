@@ -8,8 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from smc_engine.arrays import Array
-from smc_engine.kernels import inner
+from smc_engine.arrays import EPSILON, Array
+from smc_engine.kernels import apart, inner
 from smc_engine.network import ACTIVATIONS
 
 # CLIP holds a value between its two parameters, and POWER raises it to the first.
@@ -27,6 +27,8 @@ _RELATIVE = 1e-12
 TINY = 1e-300  # covers what underflows
 _WORTH_CUTTING = 0.05  # of the range: an interval whose lines are farther apart is cut up
 _CUTS = 8
+NARROW = 0.75  # a half-width up to which `parabola` is better than cutting
+_NODE = math.sqrt(3) / 2  # Chebyshev's
 _LARGEST_PHASE = 1e9  # beyond it we do not trust our search for the peaks of a sine
 
 
@@ -308,6 +310,35 @@ def _stepped(code: int, a: float, b: float) -> Relaxation:
 
 
 @inner
+def parabola(code: int, middle: float, half: float) -> tuple[float, float, float, float]:
+    """Return p, k, q, e with |f(middle + t) - p - k t - q t²| <= e for |t| <= half <= 8.
+
+    f is TANH, SIGMOID, SIN or COS. It is interpolated at Chebyshev's nodes, so e is the greatest
+    third derivative times half³ / 24.
+    """
+    scale = 0.5 if code == SIGMOID else 1.0  # sigmoid x = (1 + tanh(x / 2)) / 2
+    middle, half = scale * middle, max(scale * half, 1e-5)
+    step = _NODE * half
+    if code in (SIN, COS):
+        sine, cosine = math.sin(middle), math.cos(middle)
+        at, rate = (sine, cosine) if code == SIN else (cosine, -sine)
+        odd, even = rate * math.sin(step), -2 * at * math.sin(step / 2) ** 2
+        third = min(abs(rate) + half, 1.0)
+    else:
+        grown, factor = math.exp(2 * min(max(middle, -300.0), 300.0)), math.exp(2 * step)
+        below, above = 1 - 2 * factor / (grown + factor), 1 - 2 / (grown * factor + 1)
+        at = 1 - 2 / (grown + 1)
+        odd, even = (above - below) / 2, (above + below) / 2 - at
+        # |tanh'''| = 2 (1 - T²) |3 T² - 1| falls from 2, and after its zero stays under 2/3.
+        nearest = max(abs(middle) - half, 0.0)
+        least = min(nearest, 1.0) - min(nearest, 1.0) ** 3 / 3  # tanh is no smaller
+        third = max(2 * (1 - least * least) * (1 - 3 * least * least), 0.6667)
+        third = 16 * math.exp(-2 * nearest) if nearest > 1.6 else third
+    error, inverse = third * half * half * half * (1 / 23.99) + 2e-14, scale / step
+    return 1 - scale + scale * at, scale * odd * inverse, scale * even * inverse**2, scale * error
+
+
+@apart
 def relax(code: int, first: float, second: float, a: float, b: float) -> Relaxation:
     """Relax a function with these two parameters on [a, b], which `restricted` gave."""
     if code <= ABS:
@@ -320,13 +351,21 @@ def relax(code: int, first: float, second: float, a: float, b: float) -> Relaxat
     if not (high - low) + (b - a) + abs(slope) < np.inf:
         return 0.0, 0.0, np.inf, low, high
     below, above = _around_line(survey, slope, a, b)
-    if above - below > _WORTH_CUTTING * (high - low) + 1e-9:
+    # At a point of inflection, the chord's bound is several times too wide.
+    middle, half = a / 2 + b / 2, (b - a) / 2 + 4 * EPSILON * max(abs(a), abs(b))
+    curved = (0.0, 0.0, np.inf, low, high)
+    if code in (TANH, SIGMOID, SIN, COS) and survey[4] < 0.0 < survey[5] and half < 2.0:
+        p, k, q, e = parabola(code, middle, half)
+        sag = q * half * half / 2
+        curved = k, p + sag - k * middle, e + abs(sag) + 1e-14 * (1 + abs(middle)), low, high
+    is_worth_cutting = above - below > _WORTH_CUTTING * (high - low) + 1e-9
+    if is_worth_cutting and not (curved[2] < np.inf and half <= NARROW):
         below, above, start = np.inf, -np.inf, a
         for cut in range(1, _CUTS + 1):
             end = b if cut == _CUTS else min(a + (b - a) * cut / _CUTS, b)
             part = _around_line(_survey(code, first, start, end), slope, start, end)
             below, above, start = min(below, part[0]), max(above, part[1]), end
     error = (above - below) / 2 + 1e-15 * (abs(below) + abs(above))
-    if not error < np.inf:
-        return 0.0, 0.0, np.inf, low, high
+    if not error < curved[2]:
+        return curved
     return slope, (below + above) / 2, error, low, high

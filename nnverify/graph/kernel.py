@@ -16,14 +16,13 @@ from nnverify.graph.tape import (
     MULTIPLICATIONS_AN_OPERATION,
     NETWORK,
     PRODUCT,
-    SELECT,
     SUM,
     UPPER_ANGLE,
     Integers,
     Tape,
 )
 from smc_engine.arrays import EPSILON, Array
-from smc_engine.kernels import entry_point, inner
+from smc_engine.kernels import apart, entry_point, inner
 
 MOST_BRANCHES = 32  # of one box; the choices beyond are enclosed together
 MOST_SYMBOLS = 160  # later errors are pooled, and no longer cancel
@@ -109,8 +108,8 @@ def _possible(table: Array, code: int, slots: Integers, choice: int) -> bool:
     return low <= 0.0 if choice == 0 else high > 0.0
 
 
-@inner
-def _choose(
+@apart
+def choose(
     table: Array, out: int, code: int, slots: Integers, path: Integers, depth: int, branches: int
 ) -> int:
     """Write a choice, as the range of the numbers that it may give. Return how many it may.
@@ -154,6 +153,35 @@ def _select(table: Array, out: int, slots: Integers) -> None:
     forms.settle(table, out, 0.0 if first == last else np.inf, low, high)
 
 
+@apart
+def operate(table: Array, tape: Tape, i: int) -> bool:
+    """Write operation i, which is neither the network nor a choice. Return whether it is affine."""
+    code, out, start, stop = tape.codes[i], tape.outs[i], tape.starts[i], tape.starts[i + 1]
+    slots, one = tape.slots[start:stop], tape.parameters[i, 0]
+    if code < SUM:
+        return forms.function(table, out, slots[0], code, one, tape.parameters[i, 1])
+    if code <= EXACT_SUM:
+        forms.affine(table, out, slots, tape.weights[start:stop], one, code == EXACT_SUM)
+    elif code == PRODUCT:
+        forms.product(table, out, slots[0], slots[1])
+    elif code == UPPER_ANGLE:
+        forms.upper_angle(table, out, slots[0], slots[1])
+    else:
+        _select(table, out, slots)
+    return code not in (PRODUCT, UPPER_ANGLE)
+
+
+@inner
+def next_path(path: Integers, depth: int) -> bool:
+    """Move on from a run that met `depth` choices. Return False if it was the last."""
+    while depth > 0 and path[0, depth - 1] + 1 == path[1, depth - 1]:
+        depth -= 1
+        path[0, depth] = 0
+    if depth > 0:
+        path[0, depth - 1] += 1
+    return depth > 0
+
+
 @inner
 def _run(
     table: Array,
@@ -172,29 +200,19 @@ def _run(
     spent, depth, branches, exact = 0, 0, 1, True
     for i in range(len(tape.codes)):
         code, out, start, stop = tape.codes[i], tape.outs[i], tape.starts[i], tape.starts[i + 1]
-        slots, one = tape.slots[start:stop], tape.parameters[i, 0]
+        slots = tape.slots[start:stop]
         spent += MULTIPLICATIONS_AN_OPERATION
-        if code < SUM:
-            exact &= forms.function(table, out, slots[0], code, one, tape.parameters[i, 1])
-        elif code <= EXACT_SUM:
-            forms.affine(table, out, slots, tape.weights[start:stop], one, code == EXACT_SUM)
-        elif code == PRODUCT:
-            forms.product(table, out, slots[0], slots[1])
-            exact = False
-        elif code == UPPER_ANGLE:
-            forms.upper_angle(table, out, slots[0], slots[1])
-            exact = False
-        elif code == NETWORK:
+        if code == NETWORK:
             work, affine = _network(table, out, slots, layers, scratch, memory, exactly)
             spent, exact = spent + work, exact and affine
-        elif code == SELECT:
-            _select(table, out, slots)
-        else:
-            count = _choose(table, out, code, slots, path, depth, branches)
+        elif AT_LEAST <= code <= GREATEST:
+            count = choose(table, out, code, slots, path, depth, branches)
             exact = exact and count == 1
             if count > 1 and branches * count <= MOST_BRANCHES:
                 path[1, depth] = count
                 depth, branches = depth + 1, branches * count
+        else:
+            exact &= operate(table, tape, i)
         if exactly and not exact:
             break
     return spent, depth, exact
@@ -277,13 +295,8 @@ def enclose_boxes(
             found.boxes[patches] = box
             _write(table, size + axes, lows[box], highs[box], hull, found, patches)
             patches += 1
-        while depth > 0 and path[0, depth - 1] + 1 == path[1, depth - 1]:
-            depth -= 1
-            path[0, depth] = 0
-        fresh = depth == 0
+        fresh = not next_path(path, depth)
         if fresh:
             first, pause = stop, max(pause - 1, 0)
             run = min(2 * run, _LONGEST_RUN) if exact and pause == 0 else 1
-        else:
-            path[0, depth - 1] += 1
     return first, patches, work

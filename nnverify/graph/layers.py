@@ -19,7 +19,7 @@ from smc_engine.network import Network
 
 Integers = NDArray[np.int64]
 
-_RELU, _LINEAR = -1, -2  # beside the codes of the smooth functions
+RELU, _LINEAR = -1, -2  # beside the codes of the smooth functions
 _STEEPEST = 1.13  # no activation has a greater slope
 _MOST_SYMBOLS = 1024  # unstable ReLUs beyond so many are pooled too
 
@@ -50,14 +50,14 @@ def pack(network: Network | None) -> Layers:
     if network.head is not None:
         weights[-1], biases[-1] = weights[-1] - weights[-1][0], biases[-1] - biases[-1][0]
         sizes[-1], bias_sizes[-1] = sizes[-1] + sizes[-1][0], bias_sizes[-1] + bias_sizes[-1][0]
-    kinds = [np.array([ACTIVATION_CODES.get(n, _RELU) for n in ns]) for ns in network.activations]
+    kinds = [np.array([ACTIVATION_CODES.get(n, RELU) for n in ns]) for ns in network.activations]
     for layer, kind in enumerate(kinds):
         for kept, freed in _opposites(weights[layer], biases[layer], kind):
             # a relu(z) + b relu(-z) = (a + b) relu(z) + b (-z), and a + b is often 0.
             weights[layer + 1][:, kept] += weights[layer + 1][:, freed]
             sizes[layer + 1][:, kept] += sizes[layer + 1][:, freed]
             kind[freed] = _LINEAR
-        kind[~weights[layer + 1].any(axis=0) & (kind == _RELU)] = _LINEAR
+        kind[~weights[layer + 1].any(axis=0) & (kind == RELU)] = _LINEAR
     numbers = [part.ravel() for w, b in zip(weights, biases, strict=True) for part in (w.T, b)]
     return Layers(
         np.concatenate(numbers),
@@ -71,7 +71,7 @@ def _opposites(weight: Array, bias: Array, kinds: Integers) -> list[tuple[int, i
     """Return pairs of ReLUs whose inputs are exact opposites."""
     waiting: dict[bytes, list[int]] = defaultdict(list)
     pairs = []
-    for neuron in np.flatnonzero(kinds == _RELU).tolist():
+    for neuron in np.flatnonzero(kinds == RELU).tolist():
         row = np.append(weight[neuron], bias[neuron])
         if partners := waiting.get((0.0 - row).tobytes()):
             pairs.append((partners.pop(), neuron))
@@ -168,7 +168,7 @@ def _activate(
         slope, offset, error = 1.0, 0.0, 0.0
         if kinds[j] >= 0:
             slope, offset, error, low, high = relax(kinds[j], 0.0, 0.0, low, high)
-        elif kinds[j] == _RELU and not low >= 0.0:
+        elif kinds[j] == RELU and not low >= 0.0:
             # On [low, high], relu(t) - slope t lies in [0, -slope low].
             slope = 0.0 if high <= 0.0 else high / (high - low)
             offset = error = 0.0 if high <= 0.0 else -0.5 * slope * low

@@ -1,19 +1,16 @@
 """What a method is given, and what it hands back."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
 from nnverify import clock
 from nnverify.certificates import Certificate
 from nnverify.checker import DEFAULT_MEMORY, Checker, Progress
-from nnverify.formats.saved import Result
-from nnverify.model.bounds import Bounds
 from nnverify.model.problem import Problem
 from nnverify.parallel import Workers
-from smc_engine.outcome import OutOfTime
 
 
 @dataclass(frozen=True)
@@ -65,7 +62,7 @@ class Job:
     progress: Progress = lambda text, done, total: None
     started: float = field(default_factory=clock.now)
     # The scheduler sets the rest for each method.
-    resume: Any = None  # its last `Proposal`, if it has run before
+    resume: Proposal | None = None  # its last, if it has run before
     patient: bool = False  # whether to go on past its own limit on work
     is_decided: Callable[[], bool] = lambda: False
     shared: Checker | None = None
@@ -87,32 +84,3 @@ class Job:
 
     def seconds_left(self) -> float:
         return self.deadline - clock.now()
-
-    def check_time(self) -> None:
-        """Raise OutOfTime once the deadline has passed."""
-        if self.seconds_left() <= 0:
-            raise OutOfTime
-
-    def result(
-        self,
-        bounds: Iterable[Bounds],
-        *,
-        cells: int = 0,
-        finished: bool = False,
-        stopped: str = "",
-        advice: str = "",
-        state: dict[str, Any] | None = None,
-    ) -> Result:
-        """For methods that `unported` serves."""
-        return Result(
-            self.problem,
-            self.settings.method,
-            self.settings.horizon,
-            settings=asdict(self.settings),
-            bounds=tuple(bounds),
-            cells=int(cells),
-            finished=finished,
-            stopped=stopped,
-            advice=advice,
-            state=state or {},
-        )

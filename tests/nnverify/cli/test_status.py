@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 import nnverify as nv
-from nnverify import api, report
+from nnverify import report, scheduler
 from nnverify.cli.status import exit_status
 from nnverify.formats import saved
 from smc_engine.search import Search
@@ -44,7 +44,7 @@ def test_no_crash_exits_with_1(command, monkeypatch, error, status, message):
     def crash(job):
         raise error
 
-    monkeypatch.setattr(api, "improve", crash)
+    monkeypatch.setattr(scheduler, "improve", crash)
     run = nnverify(*command)
     assert (run.status, run.out) == (status, "")
     assert message in run.err
@@ -76,7 +76,7 @@ def test_a_closed_pipe_does_not_cost_the_result(command, tmp_path, monkeypatch):
     def closed(*_):
         raise BrokenPipeError
 
-    monkeypatch.setattr(sys.modules["nnverify.cli.verify"], "_print", closed)
+    monkeypatch.setattr(sys.modules["nnverify.cli.verify"], "print_result", closed)
     assert nnverify(*command, "--out", tmp_path).status == 141
     assert nv.load_result(tmp_path).finished
 

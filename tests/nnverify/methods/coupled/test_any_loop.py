@@ -9,7 +9,7 @@ import pytest
 from scipy import integrate, stats
 
 import nnverify as nv
-from nnverify.methods import forward
+from nnverify.methods import sets
 from nnverify.methods.coupled import budget, refinement, run
 from nnverify.methods.job import Job, Settings
 from nnverify.model import working
@@ -37,7 +37,7 @@ def little_work(monkeypatch):
     monkeypatch.setattr(budget, "_FIRST_SHARE", 1)
     monkeypatch.setattr(budget, "_LONGEST_SETTLING", 1e8)
     monkeypatch.setattr(refinement, "_FIRST_CELLS", (100, 500, 800))
-    monkeypatch.setattr(forward, "_WORK", 4e7)
+    monkeypatch.setattr(sets, "_FEW_AXES_WORK", 4e7)
     monkeypatch.setattr(working, "_LONGEST_RUN", 30)
     monkeypatch.setattr(working, "_SAFE_SAMPLE", 2**10)
 
@@ -151,17 +151,6 @@ def test_a_working_region_that_runs_leave_is_widened(monkeypatch):
     first, last = (job.checker.result(proposals[i].certificates) for i in (0, -1))
     assert first.initial_bounds().lower < 1e-12 and first.verdict == "undecided"
     assert last.verdict == "holds" and proposals[-1].state["widenings"] > 0
-
-
-def test_the_forward_pass_bounds_a_likely_goal_from_above():
-    """The sum of 12 uniform draws has the Irwin-Hall law, whose far tail is t¹² / 12!."""
-    start, goal = nv.Shape.box([[1, 1.5]]), nv.Shape.box([[2, 100]]).during(12, 12)
-    problem = walk("x + w", {"uniform": [0, 1]}, goals=[goal], domain=None, horizon=12,
-                   initial=start, kind="reach-avoid", threshold=1e-4)  # fmt: skip
-    (result,) = forward.run(Job(problem, Settings(12)))
-    assert 1 / math.factorial(12) <= result.initial_bounds().upper <= 1e-4
-    (result,) = forward.run(Job(replace(problem, threshold=1e-10), Settings(12)))
-    assert result.verdict == "undecided"
 
 
 @pytest.mark.parametrize("seed", [4, 7, 10, 16])
