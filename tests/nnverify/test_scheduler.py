@@ -102,7 +102,11 @@ def test_the_advice_says_whether_more_time_would_help(table, proposal, advice):
 def test_a_method_cannot_hand_over_a_bound(table):
     table(
         "liar",
-        lambda job: [Proposal([Unrecorded(), GridCertificate(cells=-3), GridCertificate(cells=1)])],
+        lambda job: [
+            Proposal(
+                [Unrecorded(), GridCertificate(lines=(np.ones(1),) * 2), GridCertificate(cells=1)]
+            )
+        ],
     )
     result = nv.verify(regulator())
     assert [certificate.cells for certificate in result.certificates] == [1]
