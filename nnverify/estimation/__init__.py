@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -46,6 +46,7 @@ class Estimate:
     steps: int  # the horizon, unless runs were cut off before it
     run: Array | None = field(default=None, repr=False)  # (k + 1, n): the likeliest to fail found
     cause: str = ""  # how that run fails
+    normals: Array | None = field(default=None, repr=False)  # (steps, n + r) that drive that run
 
     def __float__(self) -> float:
         return self.probability
@@ -72,12 +73,18 @@ def quick_estimate(problem: Problem, horizon: int, check: Check) -> Estimate | N
     try:
         check()
         with limited_by(check):
-            initial = initial_set(problem)
-            if initial is None or not len(initial.states):
-                return None
-            return _estimate(problem, horizon, None, 0, _QUICK)
+            return rough_estimate(problem, horizon)
     except OutOfTime:
         return None
+
+
+@lru_cache(maxsize=2)
+def rough_estimate(problem: Problem, horizon: int) -> Estimate | None:
+    """Return what about a second's work gives. The methods and the report share it."""
+    initial = initial_set(problem)
+    if initial is None or not len(initial.states):
+        return None
+    return _estimate(problem, horizon, None, 0, _QUICK)
 
 
 def _estimate(
@@ -107,9 +114,9 @@ def _estimate(
     if search.total(found) and not search.total(leads):  # it was worth the whole effort after all
         again = _measured(runs, state, found, _FINAL_SHARE * budget, random)
         found = again if search.total(again) else found
-    run, cause = _likeliest(runs, state, max(found, key=lambda lead: lead.descent.probability))
+    likeliest = _likeliest(runs, state, max(found, key=lambda lead: lead.descent.probability))
     probability = min(search.total(found), 1.0)
-    return Estimate(state, probability, _interval(runs, found), runs.steps, run, cause)
+    return Estimate(state, probability, _interval(runs, found), runs.steps, *likeliest)
 
 
 def _winner(
@@ -183,8 +190,8 @@ def _interval(runs: Runs, leads: list[Lead]) -> tuple[float, float]:
     return min(total, 1.0) / factor, min(total * factor, 1.0)
 
 
-def _likeliest(runs: Runs, state: Array, lead: Lead) -> tuple[Array | None, str]:
-    """Return the failing run with the least noise found, and how it fails.
+def _likeliest(runs: Runs, state: Array, lead: Lead) -> tuple[Array | None, str, Array | None]:
+    """Return the failing run with the least noise found, how it fails, and its normals.
 
     Runs that end alike share the push that makes them fail, so their mean has little else.
     """
@@ -195,7 +202,7 @@ def _likeliest(runs: Runs, state: Array, lead: Lead) -> tuple[Array | None, str]
         lead.descent.failed,
     )
     if not failed.any():
-        return None, ""
+        return None, "", None
     endings = np.column_stack([ends.cause, ends.step])
     kinds, counts = np.unique(endings[failed], axis=0, return_counts=True)
     alike = normals[failed & (endings == kinds[counts.argmax()]).all(axis=1)]
@@ -209,8 +216,10 @@ def _likeliest(runs: Runs, state: Array, lead: Lead) -> tuple[Array | None, str]
     best = np.where(way.weights(ends) > 0, sizes, np.inf).argmin()
     step, cause = int(ends.step[best]), int(ends.cause[best])
     path = runs.path(state, noise[best], way)[: step + 1]
+    drive = runs.in_full(noise[best], way)
+    drive[step:] = 0.0
     if cause == UNDEFINED:
-        return path[:-1], f"has no defined value at step {step}"
+        return path[:-1], f"has no defined value at step {step}", drive
     if cause == LATE:
-        return path, f"has reached no goal by step {step}"
-    return path, f"{runs.margins.pieces[cause].event} at step {step}"
+        return path, f"has reached no goal by step {step}", drive
+    return path, f"{runs.margins.pieces[cause].event} at step {step}", drive

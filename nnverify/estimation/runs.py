@@ -164,6 +164,13 @@ class Runs:
         blocks = self._blocks(start[None], normals[None], np.ones(1, dtype=bool), way)
         return np.concatenate([block.states[:, 0] for block in blocks])
 
+    def in_full(self, normals: Normals, way: Way) -> Array:
+        """Return one run's normals as `advance` takes them: (steps, n + r), and not tilted."""
+        full = np.zeros((self.steps, normals_a_step(self.problem)))
+        full[:, self._used] = normals
+        self.faults.draw(full, way.faulty)
+        return full
+
     def _blocks(
         self, starts: Array, normals: Normals, going: Mask, way: Way | None = None
     ) -> Iterator[_Block]:
