@@ -19,7 +19,8 @@ from smc_engine.arrays import Array
 
 MOST_TRIES = 20  # of the kernel's weights on a box. Any of them gives a valid bound
 A_BOX = 4000  # multiplications for the bound on a box, beside its enclosure
-A_SHARE = 5_000_000  # multiplications: the least that is worth handing to a worker
+_A_SHARE = 5_000_000  # the least that is worth handing to a worker
+A_ROUND = 4 * clock.WORK_A_LOOK  # the most between two looks at the clock
 
 
 class Inequality(NamedTuple):
@@ -48,8 +49,8 @@ def excess_of(checker: Checker, inequality: Inequality, proof: Proof) -> float:
         return proof.excess
     boxes = Subdivision(checker, inequality, proof.frame)
     boxes.follow(proof.splits.ravel())
-    shares = len(boxes.bounds) * (inequality.m.cost + A_BOX) / A_SHARE
-    boxes.tighten(len(boxes.bounds), proof.excess, MOST_TRIES, math.ceil(shares))
+    count = len(boxes.bounds)
+    boxes.tighten(count, proof.excess, MOST_TRIES, count * (inequality.m.cost + A_BOX))
     require((excess := boxes.conclude()) < math.inf, "an inequality has no finite excess")
     return max(excess, proof.excess)
 
@@ -86,11 +87,12 @@ class Subdivision:
         self.bounds = np.full(len(self.boxes), math.inf)
 
     def tighten(
-        self, count: int, enough: float, tries: int, shares: int
+        self, count: int, enough: float, tries: int, work: float
     ) -> tuple[Array, Array, int]:
-        """Bound the last `count` boxes, in so many `shares`. Return as `_bound` does."""
+        """Bound the last `count` boxes, about so much `work`. Return as `_bound` does."""
         bound = partial(_bound, self._inequality, self._frame, enough, tries)
-        tasks = np.array_split(self.boxes[-count:], min(shares, count))
+        shares = max(work / A_ROUND, min(work / _A_SHARE, 8), 1)  # whatever the workers are
+        tasks = np.array_split(self.boxes[-count:], min(int(shares), count))
         mapped = map if len(tasks) == 1 else partial(self._checker.workers.map, releases_gil=True)
         answers, peaks, works = zip(*mapped(bound, tasks), strict=True)
         answer = np.concatenate(answers)

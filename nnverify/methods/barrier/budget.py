@@ -9,7 +9,7 @@ from nnverify.checker.barrier.inequality import A_BOX
 
 # Work is counted in multiplications, of which a core does a few thousand million a second.
 _A_CALL = 1_500_000  # what Python spends on a round of a proof, or on a batch of points
-_POINTSA_BOX = 20  # evaluations that cost as much as one enclosure
+_POINTS_A_BOX = 20  # evaluations that cost as much as one enclosure
 
 
 class OutOfWork(Exception):
@@ -34,7 +34,7 @@ class WorkBudget:
             raise OutOfWork
 
     def charge_points(self, m: object, count: int, calls: float = 1) -> None:
-        self.charge(count * self.price(m) / _POINTSA_BOX, calls)
+        self.charge(count * self.price(m) / _POINTS_A_BOX, calls)
 
     def charge_boxes(self, m: object, count: int, enclosing: float) -> None:
         if enclosing:

@@ -8,9 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nnverify import clock
 from nnverify.certificates.barrier import Frame, Proof, Quadratic
-from nnverify.checker.barrier.inequality import A_SHARE, MOST_TRIES, Inequality, Subdivision
+from nnverify.checker.barrier.inequality import A_ROUND, MOST_TRIES, Inequality, Subdivision
 from nnverify.checker.barrier.kernel import BLUR, BOUND, SEEN
 from nnverify.methods.barrier.budget import WorkBudget
 from nnverify.methods.barrier.linearisation import NoFit
@@ -99,10 +98,8 @@ class Prover:
         seen, counterexamples, spent, new = -math.inf, [np.empty((0, len(pulls)))], 0, 1
         for rounds in range(_DEEPEST + self.grace * self.boxes // _FEWEST):
             target = max(self.enough, seen + tolerance)
-            shares = int(np.clip(new * budget.price(m) / A_SHARE, 1, 8))
-            answer, peaks, work = leaves.tighten(
-                new, target, _TRIES if rounds else MOST_TRIES, shares
-            )
+            tries = _TRIES if rounds else MOST_TRIES
+            answer, peaks, work = leaves.tighten(new, target, tries, new * budget.price(m))
             budget.charge_boxes(m, new, work)
             tree.note(answer[:, BOUND])
             bounds, spent = leaves.bounds[-new:], spent + new
@@ -126,7 +123,7 @@ class Prover:
             ):
                 budget.lacked_boxes |= self.boxes > 1
                 break
-            most = int(np.clip(4 * clock.WORK_A_LOOK / budget.price(m), 2, _MOST)) // 2
+            most = int(np.clip(A_ROUND / budget.price(m), 2, _MOST)) // 2
             new = min(max(_FEWEST, len(order) // 3), most, len(order))
             for _ in range(max((_FEWEST // new).bit_length() - 1, 1)):
                 # Along a bend if the enclosure's errors are to blame, and else where widest.

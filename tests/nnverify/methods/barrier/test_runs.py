@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 import nnverify as nv
+from nnverify.checker.barrier import inequality
 from nnverify.checker.barrier.inequality import Subdivision
-from nnverify.methods.barrier import cover, invariant, proof, search
+from nnverify.methods.barrier import cover, invariant, search
 from nnverify.methods.job import Job, Settings
 from nnverify.parallel import Workers
 from nnverify.scheduler import improve
@@ -120,7 +121,7 @@ def test_a_time_limit_lifts_the_limit_on_work(monkeypatch):
 
 
 def test_the_workers_do_not_change_the_bound(monkeypatch):
-    monkeypatch.setattr(proof, "A_SHARE", 1e5)
+    monkeypatch.setattr(inequality, "_A_SHARE", 1e5)
     problem = dataclasses.replace(passing(), horizon=3, obstacles=[box([[1.2, 9]], axes=[1])])
     alone = decided(problem).initial_bounds()
     assert alone.upper < 1e-6
