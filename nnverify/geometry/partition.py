@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from nnverify.clock import in_time
 from nnverify.geometry import planar
-from nnverify.geometry.census import added_faces
 from nnverify.geometry.exact import Row
+from nnverify.geometry.face_count import added_faces
 from nnverify.geometry.planar import Cell
 from nnverify.geometry.polytope import Polytope, with_bounds
 from nnverify.geometry.region import spread
