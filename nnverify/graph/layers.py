@@ -169,8 +169,8 @@ def _activate(
         if kinds[j] >= 0:
             slope, offset, error, low, high = relax(kinds[j], 0.0, 0.0, low, high)
         elif kinds[j] == RELU and not low >= 0.0:
-            # On [low, high], relu(t) - slope t lies in [0, -slope low].
-            slope = 0.0 if high <= 0.0 else high / (high - low)
+            # On [low, high], relu(t) - slope t lies in [0, -slope low]. The width may overflow.
+            slope = 0.0 if high <= 0.0 else high / 2 / (high / 2 - low / 2)
             offset = error = 0.0 if high <= 0.0 else -0.5 * slope * low
             low, high = 0.0, max(high, 0.0)
             if error != 0.0 and rows < len(forms):

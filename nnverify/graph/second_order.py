@@ -139,7 +139,8 @@ def _relaxed(
     if kind == RELU and not low >= 0.0:
         if high <= 0.0:
             return 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
-        slope = high / (high - low)  # on [low, high], relu(t) - slope t lies in [0, -slope low]
+        # On [low, high], relu(t) - slope t lies in [0, -slope low]. The width may overflow.
+        slope = high / 2 / (high / 2 - low / 2)
         return slope * (middle - low / 2), slope, 0.0, -slope * low / 2, 0.0, high
     if kind < 0:
         return middle, 1.0, 0.0, 0.0, low, high
@@ -258,7 +259,7 @@ def _quadratic_range(
         square[c, c] -= mean
         deviation += dot(square[c, :ball], square[c, :ball])
     # On the ball it lies between the extreme eigenvalues and 0 (Wolkowicz and Styan).
-    deviation = math.sqrt(deviation * (ball - 1) / max(ball, 1))
+    deviation = math.sqrt(deviation * (ball - 1) / max(ball, 1)) + 1e-150  # for underflow
     low, high = min(mean - deviation, 0.0), max(mean + deviation, 0.0)
     for c in range(ball, columns):
         middle += square[c, c] / 2

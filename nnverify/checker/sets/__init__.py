@@ -24,7 +24,7 @@ _own = threading.local()
 
 
 def check(checker: Checker, certificate: SetsCertificate) -> BoxBounds:
-    box, axes, choices = certificate.box, certificate.axes, certificate.choices
+    box, axes, choices = np.asarray(certificate.box, float), certificate.axes, certificate.choices
     require(box.shape == (checker.problem.dimension, 2), "the box is not of the problem's states")
     require(np.isfinite(box) & (box[:, :1] <= box[:, 1:]), "the box is not one")
     nodes = nodes_of(box, axes)
@@ -40,7 +40,7 @@ def followed(checker: Checker, manner: Manner, boxes: Array, hopeless: float = 1
 
     A run ends early once its upper bound is sure to be `hopeless`. Any other is made only once.
     """
-    known = checker.lemmas.setdefault(("sets", manner.key), {})
+    known, boxes = checker.lemmas.setdefault(("sets", manner.key), {}), np.asarray(boxes, float)
     found = {key: known.get(key) for key in map(np.ndarray.tobytes, boxes)}
     new = [key for key, outcome in found.items() if outcome is None]
     count = min(len(new), _TASKS_A_WORKER * checker.workers.count)

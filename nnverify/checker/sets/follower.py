@@ -45,6 +45,7 @@ def noise_factors(problem: Problem, steps: int) -> tuple[Array, Array]:
     ξ is standard normal. A square root moves by at most the root of what its matrix does.
     """
     covariances = problem.system.covariances[: 1 if problem.constant_noise else steps]
+    require(problem.constant_noise or len(covariances) == steps, "a step has no noise given")
     factors, errors = [], []
     for covariance in covariances:
         std = np.sqrt(covariance.diagonal())

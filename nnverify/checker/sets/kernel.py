@@ -96,8 +96,8 @@ def _judge(loop: Loop, shapes: Shapes, rules: Rules, desk: Desk, tally: Array, t
     if caught < 1.0:  # what is unsafe has not arrived
         tally[_ARRIVAL] += arrival
         tally[_MISS] += miss
+        tally[_CAUGHT] = 0.0 if tally[_ESCAPE] else caught  # it counts only if it is the only one
         tally[_ESCAPE] += 1.0 - caught + EPSILON
-        tally[_CAUGHT] = caught
     tally[_ARRIVAL] += rules.tail
     return caught < 1.0 and miss > 0.0
 
@@ -242,7 +242,7 @@ def _advance(
             place += not next_path(desk.path, depth)
         left -= 1
     outcome[STEPS], outcome[LARGEST] = time + 1, max(outcome[LARGEST], count)
-    _conclude(rules, tally, outcome, count)
+    _conclude(rules, tally, outcome)
     tally[_COUNT] = _join(new, notes, count, rules, pools.bench)
     for zonotope in new[: int(tally[_COUNT]) * (len(pools.hulls) > time + 1)]:
         for i in range(n):
@@ -252,17 +252,16 @@ def _advance(
 
 
 @inner
-def _conclude(rules: Rules, tally: Array, outcome: Array, count: int) -> None:
+def _conclude(rules: Rules, tally: Array, outcome: Array) -> None:
     """Take this step as the k of both bounds, if that is better."""
     is_last, rounding = outcome[STEPS] == rules.steps, 1 + 4 * EPSILON * outcome[SET_STEPS] + 1e-9
     upper = (tally[_CRASH] + (0.0 if is_last and rules.terminal == 0 else tally[_MISS])) * rounding
     if upper < outcome[UPPER]:
         outcome[UPPER], outcome[BEST_STEP] = upper, outcome[STEPS]
     caught = 1.0 if is_last and rules.terminal == 1 else 1.0 - tally[_ESCAPE] * rounding
-    if count == 1:  # without the subtraction, which would lose a small chance
-        caught = max(caught, tally[_CAUGHT])
-    lower = caught - tally[_ARRIVAL] * rounding
-    outcome[LOWER] = max(outcome[LOWER], lower if lower == 1.0 else lower * (1 - 4 * EPSILON))
+    caught = max(caught, tally[_CAUGHT])  # without the subtraction, which would lose a small chance
+    lower, is_sure = caught - tally[_ARRIVAL] * rounding, caught == 1.0 and tally[_ARRIVAL] == 0.0
+    outcome[LOWER] = max(outcome[LOWER], lower if is_sure else lower * (1 - 4 * EPSILON))
 
 
 @inner

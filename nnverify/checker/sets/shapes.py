@@ -18,7 +18,7 @@ from nnverify.graph import forms
 from nnverify.graph.forms import BALL, CENTRE, COLUMNS, GAPS, HIGH, LOW, RADIUS, SIZE, SUMS
 from nnverify.graph.functions import UNDEFINED
 from nnverify.graph.kernel import MOST_BRANCHES, choose, operate
-from nnverify.graph.tape import AT_LEAST, GREATEST, Integers, Tape, joined, sums
+from nnverify.graph.tape import AT_LEAST, GREATEST, SUM, Integers, Tape, joined, sums
 from nnverify.model.problem import Problem
 from nnverify.model.sensors import Lidar
 from smc_engine.arrays import Array
@@ -72,13 +72,20 @@ class _Packer:
             tape = graph.tape._replace(outs=moved[graph.tape.outs], slots=moved[graph.tape.slots])
             prepare, curves, out = self.emit(tape), moved[graph.results], out + graph.size
         unit, zero, first = np.eye(len(curves)), np.zeros(len(curves)), len(self.pieces)
+
+        def margins(part: Polytope) -> Tape:
+            rows = sums(part.A, -part.b, state, out)
+            if region.polygon_axes:  # its slanted rows are rounded, even where they look exact
+                rows.codes[np.count_nonzero(part.A, axis=1) > 1] = SUM
+            return rows
+
         for part in region.parts:
             bent = [sums(unit, zero, curves, out + len(part.b))] if graph else []
-            self.piece(sums(part.A, -part.b, state, out), part.bounds, *bent)
+            self.piece(margins(part), part.bounds, *bent)
         middle, beyond = len(self.pieces), len(region.complement) - len(region.halfspaces.b)
         for index, part in enumerate(region.complement):
             box = part.bounds if np.count_nonzero(part.A) == 1 else None
-            self.piece(sums(part.A, -part.b, state, out), box, is_open=index >= beyond)
+            self.piece(margins(part), box, is_open=index >= beyond)
         for row in unit:
             self.piece(self.tapes[0], None, sums(-row[None], zero[:1], curves, out), is_open=True)
         sides = [[first, middle], [middle, len(self.pieces)]]

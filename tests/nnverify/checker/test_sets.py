@@ -13,6 +13,7 @@ from nnverify.checker import Checker
 from nnverify.checker.sets.follower import Prover, ball_tail
 from nnverify.checker.sets.kernel import STEPS
 from tests.support.damaged_grids import SEEDS, damaged
+from tests.support.formulas import mixed_network
 from tests.support.known_loops import QUADRATURE_ERROR, known_loop
 from tests.support.problems import idle, random_walk
 from tests.support.random_loops import false_bounds, random_case
@@ -199,3 +200,75 @@ def test_no_damaged_or_foreign_certificate_gives_a_false_bound(seed):
         assert (
             problem.horizon == math.inf or (lower <= exact * (1 + QUADRATURE_ERROR) + 1e-12).all()
         )
+
+
+@pytest.mark.parametrize(
+    "formula", ["where(w - 3 <= 0, 10, w - 3)", "where(w - 3 >= 0, w - 3, 10)"]
+)
+def test_a_rare_branch_that_ends_in_a_goal_does_not_stand_for_the_others(formula):
+    """Its form mostly lies in the obstacle, but only for draws that take the other branch."""
+    shapes = {
+        "goals": [box([[0, 9]])],
+        "obstacles": [box([[-50, 0.1]])],
+        "initial": box([[20, 20]]),
+    }
+    given = {"next": [formula], "random": {"w": {"normal": [0, 1]}}, "controller": idle(1, 1)}
+    problem = nv.Problem(**given, **shapes, horizon=1, threshold=0.1)
+    lower, upper = bounds_of(problem, [[20, 20]], radius=7.0, most_sets=4)
+    assert lower <= norm.sf(3) - norm.sf(3.1) <= upper
+
+
+def test_a_failure_that_is_all_but_sure_is_not_called_sure():
+    assert 0.999 < bounds_of(drift(0.0, c=[20.0]), [[0, 0]])[0] < 1
+
+
+def test_a_polygon_keeps_a_corner_that_its_rounded_edge_would_cut_off():
+    corner, triangle = [[0.1, 0.1], [0.2, 0.2]], nv.Shape.polygon([[0.1, 0.2], [0.2, 0.1], [1, 1]])
+    given = {"next": ["x0", "x1"], "controller": idle(2, 1), "obstacles": [triangle.during(1, 1)]}
+    problem = nv.Problem(**given, initial=box(corner), horizon=1, threshold=0.1)
+    assert bounds_of(problem, corner)[1] == 1
+
+
+@pytest.mark.parametrize("kind", ["i8", "f4", ">f8"])
+def test_a_box_counts_by_its_values_however_they_are_stored(kind):
+    certificate = SetsCertificate.whole(np.array([[2, 2]], kind), Manner(1, np.ones(1), 9, 12.0))
+    assert Checker(drift(3.0), 1).result([certificate]).interval([[2]])[1] == pytest.approx(0.5)
+
+
+def test_no_step_is_followed_beyond_the_last_whose_noise_is_given():
+    problem = drift(30.0, horizon=2, noise=[nv.Noise(std=0.1), nv.Noise(std=0.2)])
+    certificate = SetsCertificate.whole(np.zeros((1, 2)), Manner(3, np.ones(1), 9, 12.0))
+    assert Checker(problem, 2).bounds(certificate) is not None
+    assert Checker(problem, 3).bounds(certificate) is None
+
+
+def test_a_neuron_whose_range_is_too_wide_for_a_float_is_not_taken_for_dead():
+    network, start = nv.Network([[[1e300]], [[1e-308]]], [[0], [0]]), [[-1e8, 1e8]]
+    given = {"next": ["u0"], "obstacles": [box([[0.5, 2]]).during(1, 1)], "initial": box(start)}
+    problem = nv.Problem(**given, controller=network, horizon=1, threshold=0.1)
+    assert bounds_of(problem, start)[1] == 1
+    assert problem.system.graph.enclose(*np.array(start).T[:, :, None]).highs[0, 0] >= 1
+
+
+@pytest.mark.parametrize("seed", SEEDS[: len(SEEDS) // 3])
+def test_the_sets_hold_the_runs_of_a_robot_whose_lidar_readings_jump(seed):
+    rng, wall = np.random.default_rng(seed), nv.Shape.polygon([[1, -1], [2, 0.3], [1.2, 1]])
+    start = rng.uniform([-1, -1.2], [0.5, 1.2])[:, None] + np.array([-0.15, 0.15])
+    problem = random_walk(
+        2,
+        B=0.05 * np.eye(2),
+        sensor=nv.Lidar(angles_deg=[0, rng.uniform(20, 340)]),
+        controller=mixed_network(rng, 4, 2),
+        noise=nv.Noise(std=0.005) if seed % 2 else None,
+        obstacles=[wall],
+        initial=box(start),
+        horizon=4,
+    )
+    manner, states = random_manner(problem, rng), rng.uniform(*start.T, (500, 2))
+    hulls = hulls_of(problem, manner, start)
+    assert len(hulls)
+    for step, hull in enumerate(hulls, 1):
+        states = problem.system.step(states, states[:, :0])
+        states += 0.005 * (seed % 2) * rng.normal(size=states.shape)
+        states = states[~problem.property.is_unsafe(states, step)]
+        assert holds(hull, states)
