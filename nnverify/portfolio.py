@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from importlib import import_module
 from typing import Any, NamedTuple
 
@@ -67,9 +68,11 @@ def _grids_domain(job: Job) -> bool:
 
 
 def _grid_cost(job: Job, of_domain: bool) -> float:
+    return _affordable(job, of_domain) if _grids_domain(job) == of_domain else math.inf
+
+
+def _affordable(job: Job, of_domain: bool) -> float:
     problem, horizon = job.problem, job.settings.horizon
-    if _grids_domain(job) != of_domain:
-        return math.inf
     if problem.dimension <= _FEW_AXES or _grid_alone(job) or job.settings.method == "coupled":
         return _GRID
     if problem.dimension > _MOST_GRID_AXES:
@@ -83,6 +86,22 @@ def _sets_cost(job: Job) -> float:
     if _grid_alone(job) or (job.settings.method == "coupled" and not _is_calm(job)):
         return math.inf
     return _AT_ONCE if _is_calm(job) or job.problem.dimension >= _FEW_AXES else _GRID + _SOON / 2
+
+
+def _witness_cost(job: Job) -> float:
+    """A search proves no property, so the methods that may do so first get a few seconds each."""
+    if _grid_alone(job):
+        return math.inf
+    return 3 * _SOON + (0.0 if _is_calm(job) and not job.problem.system.laws else _GRID)
+
+
+def _grids_from_one_start(job: Job, alone: Job) -> Iterator[Proposal]:
+    """There are none unless they are affordable, and smaller than those of the whole of `job`."""
+    with suppress(InputError):
+        _needs_frame(alone)
+        small, large = (np.ptp(working_box(j.problem, j.settings.horizon), 1) for j in (alone, job))
+        if _affordable(alone, of_domain=False) == _GRID and np.prod(small / large) < _SMALLER:
+            yield from _module("coupled", near=True)(alone)
 
 
 def _maps_domain(job: Job) -> bool:
@@ -102,6 +121,9 @@ def _needs_plain(job: Job) -> None:
 # A saved result keeps each method's state under its key. Of equal costs, the first goes first.
 PORTFOLIO = {
     "sets": Method("sets", _module("sets"), cost=_sets_cost, joins=("auto", "coupled")),
+    "witness": Method(
+        "witness", _module("sets.witness", grids=_grids_from_one_start), cost=_witness_cost
+    ),
     "domain": Method(
         "coupled",
         _module("coupled"),

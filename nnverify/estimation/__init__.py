@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from nnverify.clock import Check, limited_by
 from nnverify.estimation import search
-from nnverify.estimation.runs import LATE, UNDEFINED, Runs
+from nnverify.estimation.runs import CRASHES, LATE, PASSES, UNDEFINED, Normals, Runs, Way
 from nnverify.estimation.search import FLOOR, NEGLIGIBLE, Lead
 from nnverify.estimation.starts import Starts
 from nnverify.estimation.subsets import KEPT, Effort, descend
@@ -34,6 +34,9 @@ _ROUGH, _FINE = Effort(200, 10), Effort(1000, 20)  # the most that is spent on a
 _DEEPEST = math.log(FLOOR, KEPT)
 _MOST_NORMALS = 2**25  # that one level holds
 _CORRELATION = 2.0  # by how much the levels' common ancestry raises the variance; see the manual
+_SCALES = np.linspace(0, 2, 41, dtype=np.float32)[:, None]  # on the noise of a failing run
+_DESCENTS, _NUDGE = 2, 0.05  # along the gradient, which is taken over so many deviations
+_MOST_NUDGED = 2**21  # normals in all the runs that give one gradient
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,11 +71,15 @@ def estimate(
     return _estimate(problem, horizon, start, checked_count(seed, "seed", 0), _THOROUGH)
 
 
-def quick_estimate(problem: Problem, horizon: int, check: Check) -> Estimate | None:
+def quick_estimate(
+    problem: Problem, horizon: int, check: Check, state: Array | None = None
+) -> Estimate | None:
     """Return a rougher estimate; None without an initial state, or if `check` raises OutOfTime."""
     try:
         check()
         with limited_by(check):
+            if state is not None:
+                return _estimate(problem, horizon, state, 0, _QUICK)
             return rough_estimate(problem, horizon)
     except OutOfTime:
         return None
@@ -85,6 +92,19 @@ def rough_estimate(problem: Problem, horizon: int) -> Estimate | None:
     if initial is None or not len(initial.states):
         return None
     return _estimate(problem, horizon, None, 0, _QUICK)
+
+
+def glance(problem: Problem, horizon: int, starts: Array) -> tuple[Array, float]:
+    """Return the worst of `starts` (N, n), and its chance of failing as if the loop were linear.
+
+    That takes one run from each, without noise: its least distance from a hazard, in deviations.
+    """
+    runs = Runs(problem, min(simulated_steps(problem, horizon), LONGEST))
+    runs.calibrate(starts, np.random.default_rng(0))
+    way = Way(CRASHES, np.ones((runs.margins.hazards, runs.steps + 1), dtype=bool), False)
+    ends = runs.ends(starts, np.zeros((len(starts), runs.steps, runs.width), np.float32), way)
+    scores = np.where(ends.cause < PASSES, np.inf, ends.score)  # late, or undefined
+    return starts[scores.argmax()], math.erfc(-scores.max() / math.sqrt(2)) / 2
 
 
 def _estimate(
@@ -206,20 +226,37 @@ def _likeliest(runs: Runs, state: Array, lead: Lead) -> tuple[Array | None, str,
     endings = np.column_stack([ends.cause, ends.step])
     kinds, counts = np.unique(endings[failed], axis=0, return_counts=True)
     alike = normals[failed & (endings == kinds[counts.argmax()]).all(axis=1)]
-    scales = np.linspace(0, 2, 41, dtype=np.float32)[:, None]
     tried = np.vstack(
-        [scales * alike.mean(axis=0), scales * alike[-1], alike[:: len(alike) // 32 + 1]]
+        [_SCALES * alike.mean(axis=0), _SCALES * alike[-1], alike[:: len(alike) // 32 + 1]]
     )
-    ends = search.follow(runs, state, way, tried)
-    noise = tried.reshape(len(tried), runs.steps, runs.width)
-    sizes = ((noise**2).sum(axis=2) * (np.arange(runs.steps) < ends.step[:, None])).sum(axis=1)
-    best = np.where(way.weights(ends) > 0, sizes, np.inf).argmin()
-    step, cause = int(ends.step[best]), int(ends.cause[best])
-    path = runs.path(state, noise[best], way)[: step + 1]
-    drive = runs.in_full(noise[best], way)
+    best, step, cause = _least(runs, state, way, tried)
+    for _ in range(_DESCENTS * bool(cause >= CRASHES and best.any())):
+        best, step, cause = _least(runs, state, way, _steepest(runs, state, way, best, step))
+    noise = best.reshape(runs.steps, runs.width)
+    path, drive = runs.path(state, noise, way)[: step + 1], runs.in_full(noise, way)
     drive[step:] = 0.0
     if cause == UNDEFINED:
         return path[:-1], f"has no defined value at step {step}", drive
     if cause == LATE:
         return path, f"has reached no goal by step {step}", drive
     return path, f"{runs.margins.pieces[cause].event} at step {step}", drive
+
+
+def _least(runs: Runs, state: Array, way: Way, tried: Normals) -> tuple[Normals, int, int]:
+    """Return the row of `tried` that fails with the least noise, at which step, and the cause."""
+    ends = search.follow(runs, state, way, tried)
+    used = tried * (np.arange(runs.steps).repeat(runs.width) < ends.step[:, None])
+    best = np.where(way.weights(ends) > 0, (used**2).sum(axis=1), np.inf).argmin()
+    return used[best], int(ends.step[best]), int(ends.cause[best])
+
+
+def _steepest(runs: Runs, state: Array, way: Way, normals: Normals, step: int) -> Normals:
+    """Return `normals`, and rows along the score's gradient there (Hasofer and Lind, 1974)."""
+    if (count := step * runs.width) * len(normals) > _MOST_NUDGED:
+        return normals[None]
+    nudges = _NUDGE * np.eye(count + 1, len(normals), -1, np.float32)
+    scores = search.follow(runs, state, way, normals + nudges).score.clip(-1e9, 1e9)
+    slopes = np.zeros_like(normals)
+    slopes[:count] = scores[1:] - scores[0]
+    slopes *= np.linalg.norm(normals) / (np.linalg.norm(slopes) + 1e-12)
+    return np.vstack([normals, (0.6 + _SCALES / 5) * slopes])

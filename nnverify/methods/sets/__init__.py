@@ -1,10 +1,8 @@
 """Follows the initial set forward as sets: proofs in any dimension, and witnesses of failure."""
 
 import math
-from bisect import bisect
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import product
 
 import numpy as np
 
@@ -12,11 +10,14 @@ from nnverify import clock
 from nnverify.certificates import Certificate
 from nnverify.certificates.sets import Manner, SetsCertificate
 from nnverify.checker.sets import followed
-from nnverify.checker.sets.follower import ball_tail, freedom_of
-from nnverify.checker.sets.kernel import LOWER, UPPER
+from nnverify.checker.sets.kernel import UPPER
+from nnverify.estimation import glance
 from nnverify.methods.job import Job, Proposal, Stop
 from nnverify.methods.sets.cover import Cover
+from nnverify.methods.sets.ladder import LEAST_THRESHOLD, ladder_of
 from nnverify.methods.sets.survey import Survey, survey_of
+from nnverify.methods.sets.witness import Witness, points_of
+from nnverify.methods.sets.worst import worst_run
 from nnverify.model.initial import initial_set
 from smc_engine.arrays import Array
 
@@ -26,12 +27,9 @@ _FEW_AXES_WORK = 3e10  # up to three axes, where a grid is the better way out
 # that bends, and a large one leaves more of the threshold to the hazards.
 _TAILS = (0.6, 0.1)
 _FINE_TAILS = (1e-2, 1e-4, 1e-8)  # tried once the verdict is known
-_ENOUGH = 1e-3  # of the threshold: a bound at which a run need not go on towards the goal
-_LEAST_THRESHOLD = 1e-100
-_TILES = (256, 4096)
-_BRANCHES = 16  # sets at once
 _PROBES = 8  # starts on which a manner must do well
 _WITNESSES = 8  # starts from which failure is looked for
+_WORTH_A_SEARCH = 0.1  # of the threshold: a chance at first glance, which is that rough
 
 _DONE = Stop("the initial set was followed forward")
 _SPREAD = Stop("the sets that were followed spread too far")
@@ -48,62 +46,30 @@ def run(job: Job) -> Iterator[Proposal]:
     yield from _Search(job, survey_of(job.problem, job.settings.horizon)).proposals()
 
 
-def radius_for(tail: float, freedom: int, is_normal: bool) -> float:
-    """Return the least radius, in steps of a twentieth, beyond which lies at most `tail`."""
-    twentieths = range(40, 640)
-    place = bisect(twentieths, -tail, key=lambda r: -ball_tail(r / 20, freedom, is_normal))
-    return 2 + place / 20
-
-
-def _points(states: Array) -> Array:
-    return states[:, :, None].repeat(2, axis=2)
-
-
 class _Search:
     def __init__(self, job: Job, survey: Survey) -> None:
         self.job, self.survey, self.aim = job, survey, job.problem.threshold
         self.initial = initial_set(job.problem)
-        self.witnesses: list[Certificate] = []
+        self.witness = Witness(job)
+        self.loose: list[Certificate] = []  # upper bounds that miss the threshold
         self.covers: list[Cover] = []
         self.earlier = job.resume or Proposal()
 
     def ladder(self, shares: Sequence[float] = _TAILS) -> list[Manner]:
         """Return ever dearer manners, whose balls leave out those `shares` of the threshold."""
-        problem, survey, found = self.job.problem, self.survey, []
-        has_bounded = any(np.isfinite(law.support).all() for law in problem.system.laws)
-        sets, aim = _BRANCHES if survey.may_branch else 1, max(self.aim, _LEAST_THRESHOLD)
-        for tiles, boxes_draws in product((0, *_TILES), (True, False)[: 1 + has_bounded]):
-            freedom, is_normal = freedom_of(problem, boxes_draws)
-            base = survey.tiled if tiles else survey.plain
-            if base is None or (tiles and not freedom):  # halving the box does more for less
-                continue
-            base = replace(
-                base,
-                tiles=tiles,
-                boxes_draws=boxes_draws,
-                most_sets=sets,
-                enough=_ENOUGH * self.aim,
-            )
-            found += [base] * (not freedom)
-            for share, flattens in product(
-                shares if freedom else (), (False, True)[: 1 + (sets > 1)]
-            ):
-                radius = radius_for(
-                    share * aim / (base.steps + 1) / math.sqrt(sets), freedom, is_normal
-                )
-                found.append(replace(base, radius=radius, flattens=flattens))
-        return found
+        a_step = max(self.aim, LEAST_THRESHOLD) / (self.survey.plain.steps + 1)
+        return ladder_of(self.job.problem, self.survey, [share * a_step for share in shares])
 
     def proposals(self) -> Iterator[Proposal]:
         job, survey = self.job, self.survey
         assert self.initial is not None
         job.progress("Following sets", 0, 0)
         failing = survey.starts[np.argsort(survey.failed, kind="stable")]
-        if np.isfinite(survey.failed).any() and self._refute(failing[:_WITNESSES]):
+        if np.isfinite(survey.failed).any() and self.witness.refutes(failing[:_WITNESSES]):
             yield self._proposal(_DONE)
             return
         ladder = self.ladder()
-        probes = _points(failing[: 1 + _PROBES if ladder[0].radius else 1])
+        probes = points_of(failing[: 1 + _PROBES if ladder[0].radius else 1])
         for rung, manner in enumerate(ladder):  # noqa: B007
             uppers = followed(job.checker, manner, probes[:1], self.aim)[:, UPPER]
             if uppers[0] <= self.aim:
@@ -143,42 +109,40 @@ class _Search:
         trees = [cover.certificate() for cover in self.covers]
         state = {"rungs": len(self.covers[0].ladder)} if self.covers else {}
         parts = sum(int((tree.choices >= 0).sum()) for tree in trees)
-        return Proposal([*trees, *self.witnesses], state, parts, stop, outlook)
+        return Proposal(
+            [*trees, *self.loose, *self.witness.certificates], state, parts, stop, outlook
+        )
 
-    def _refute(self, starts: Array) -> bool:
-        """Look for a lower bound at `starts`, and say whether it decides the verdict."""
-        best, checker = 0.0, self.job.checker
-        assert self.initial is not None
-        points = _points(starts[self.initial.contains(starts)])
-        for manner in self.ladder() if len(points) else ():
-            manner = replace(manner, refutes=True)
-            outcomes = followed(checker, manner, points)
-            lower, upper = outcomes[:, LOWER], outcomes[:, UPPER]
-            if lower.max() > best:
-                best = lower.max()
-                self.witnesses = [SetsCertificate.whole(points[lower.argmax()], manner)]
-            if best > self.aim:
-                return True
-            points = points[upper > self.aim]
-            points = points[np.argsort(-lower[upper > self.aim], kind="stable")[:1]]
-            if not len(points):
-                break
-        return False
+    def _refute(self, state: Array) -> bool:
+        """Try to show failure from `state`, and from the worst start if a glance gives hope."""
+        problem, horizon, refutes = (
+            self.job.problem,
+            self.job.settings.horizon,
+            self.witness.refutes,
+        )
+        if refutes(state[None]) or not self.job.seeks_verdict():
+            return self.witness.lower > self.aim
+        start, chance = glance(problem, horizon, np.vstack([state, self.survey.starts]))
+        if chance <= _WORTH_A_SEARCH * self.aim:
+            return False
+        if refutes(start[None], with_tiles=chance > self.aim):
+            return True
+        worst = worst_run(problem, horizon)
+        return worst is not None and refutes(worst.start[None], worst.probability > self.aim)
 
     def _give_up(self, ladder: list[Manner], state: Array) -> Iterator[Proposal]:
         """No upper bound meets the threshold at `state`. Say what can be said all the same."""
         assert self.initial is not None
-        if not self._refute(state[None]):
+        if not self._refute(state):
             yield self._proposal(None)
             self.covers = []
             for part in self.initial.parts:
                 box = np.array(part.bounds)
                 uppers = [followed(self.job.checker, m, box[None])[0, UPPER] for m in ladder[:2]]
                 if min(uppers) < 1:
-                    self.witnesses.append(
-                        SetsCertificate.whole(box, ladder[int(np.argmin(uppers))])
-                    )
-        yield self._proposal(_SPREAD if self.job.seeks_verdict() and not self.witnesses else _DONE)
+                    self.loose.append(SetsCertificate.whole(box, ladder[int(np.argmin(uppers))]))
+        says_nothing = not (self.loose or self.witness.certificates)
+        yield self._proposal(_SPREAD if self.job.seeks_verdict() and says_nothing else _DONE)
 
     def _tighten(self) -> Iterator[Proposal]:
         """Follow the same parts again in wider balls, for as long as that lowers the bound."""
@@ -191,6 +155,6 @@ class _Search:
             old, new = (checker.result(c).initial_bounds() for c in (best.certificates, trees))
             if old is None or new is None or not new.upper < old.upper:
                 break
-            best = best._replace(certificates=[*trees, *self.witnesses], state={})
+            best = best._replace(certificates=[*trees, *self.witness.certificates], state={})
             yield best._replace(stop=None)
         yield best
