@@ -14,6 +14,8 @@ from smc_engine.arrays import checked_array, checked_count
 from smc_engine.errors import InputError
 from smc_engine.float_errors import default_float_errors
 
+DEFAULT_CONFIDENCE = 0.999999
+
 _CHOICES = {
     "until": ("tolerance", "verdict"),
     "oracle": ("dense", "ecos"),
@@ -38,13 +40,16 @@ def verify(
     normalize: bool = Settings.normalize,
     refine: bool = Settings.refine,
     theory: str = Settings.theory,
+    confidence: float | None = None,
+    seed: int | None = None,
 ) -> Result:
     """Bound the probability of failing within k steps, from every state, for every k.
 
     Args:
-        method: "auto" runs whichever of the next two can help. "coupled" is a grid that refines
-            itself, and "barrier" bounds the initial set in many dimensions. "paper" is Sun et al.,
-            and "imc" an interval Markov chain.
+        method: "auto" runs whichever of the next three can help. "sets" follows the initial set in
+            any dimension, "coupled" is a grid that refines itself, and "barrier" looks for a
+            supermartingale. "sampled" gives sampled bounds alone. "paper" is Sun et al., and "imc"
+            an interval Markov chain.
         until: "verdict" stops as soon as the verdict is decided, and "tolerance" goes on.
         horizon: the greatest k, or `math.inf`, in place of the problem's own.
         tolerance: the gap between the bounds at which refining stops.
@@ -56,6 +61,8 @@ def verify(
         cells: a fixed grid, so many cells an axis.
         merge, normalize, refine: the three improvements of the paper's method.
         theory: "facets", the paper to the letter, or "mass", which bounds its edges far tighter.
+        confidence: with it, sampled bounds that hold with this confidence join the proofs.
+        seed: of their samples, in place of one that is made from the problem.
     """
     settings = checked_settings(**{key: v for key, v in locals().items() if key != "workers"})
     job = Job(problem, settings)
@@ -76,11 +83,26 @@ def checked_settings(problem: Problem, **given: Any) -> Settings:
     given |= {key: bool(given[key]) for key in given.keys() & {"merge", "normalize", "refine"}}
     if given.get("cells") is not None:
         given["cells"] = checked_count(given["cells"], "cells", 1)
+    given["confidence"] = _checked_confidence(given.get("confidence"), given.get("method"))
+    if given.get("seed") is not None:
+        given["seed"] = checked_count(given["seed"], "seed", 0)
+        if given["confidence"] is None:
+            raise InputError("seed: is for sampled bounds, so give a confidence too")
     given["horizon"] = problem.checked_horizon(given.get("horizon"))
     settings = Settings(**given)
     if settings.method != "auto":
         portfolio.methods_for(Job(problem, settings), settings.method)
     return settings
+
+
+def _checked_confidence(value: float | None, method: str | None) -> float | None:
+    if value is None:
+        return DEFAULT_CONFIDENCE if method == "sampled" else None
+    if not 0 < (confidence := float(checked_array(value, "confidence", 0))) < 1:
+        raise InputError(
+            f"confidence: must lie between 0 and 1, such as 0.999999; got {confidence:g}"
+        )
+    return confidence
 
 
 def _checked_amount(value: float | None, field: str) -> float | None:

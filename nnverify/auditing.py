@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from nnverify import clock
-from nnverify.certificates import Unrecorded
+from nnverify.certificates import Certificate, Unrecorded
+from nnverify.certificates.sampled import BallsCertificate, TiltCertificate
 from nnverify.checker import Checker, Progress
 from nnverify.formats.problem_file import load_problem
 from nnverify.formats.saved import MANIFEST, Result, load_evidence
@@ -61,6 +62,10 @@ def audited(
     memory = saved.settings.get("memory")
     checker = Checker(other or saved.problem, horizon, workers=workers, progress=progress)
     checker.memory = max(checker.memory, memory if isinstance(memory, int) else 0)
+    confidence = saved.settings.get("confidence")
+    checker.confidence = (
+        confidence if isinstance(confidence, float) and 0 < confidence < 1 else None
+    )
     # Geometry alone may decide a verdict, and then a result needs no certificate.
     is_bare = all(isinstance(each, Unrecorded) for each in saved.certificates)
     if is_bare and not saved.unreadable and checker.result(()).verdict in (None, "undecided"):
@@ -68,8 +73,16 @@ def audited(
             f"{Path(folder, MANIFEST)}: holds no certificate, as no result of format 1 or 2 does; "
             "verify the problem again, into another folder"
         )
-    fitting = []
+    fitting: list[Certificate] = []
     for certificate in saved.certificates if horizon > 0 else ():
+        is_decided = saved.verdict in ("holds", "fails")
+        if isinstance(certificate, BallsCertificate | TiltCertificate) and is_decided:
+            # Samples are drawn afresh, and only those that the verdict still needs.
+            checker.persists = isinstance(certificate, BallsCertificate) == (
+                saved.verdict == "holds"
+            )
+            if checker.result(fitting).verdict == saved.verdict:
+                continue
         try:
             checker.bounds(certificate)
             fitting.append(certificate)

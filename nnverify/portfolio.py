@@ -32,8 +32,12 @@ class Method(NamedTuple):
     run: Callable[[Job], Iterator[Proposal]]
     needs: Callable[[Job], Any] = lambda job: None  # raises an InputError that names what is amiss
     cost: Callable[[Job], float] = lambda job: _SOON  # seconds to the verdict; inf for never
-    maps: Callable[[Job], bool] = lambda job: False  # whether it is to bound every state
+    tightens: Callable[[Job], bool] | None = None  # whether it also runs once the verdict is known
     joins: tuple[str, ...] = ("auto",)  # the other values of `method=` that take it in
+
+    def goes_on(self, job: Job) -> bool:
+        """By default, only a method that was asked for by name runs on past the verdict."""
+        return self.tightens(job) if self.tightens else job.settings.method == self.name
 
 
 def _module(name: str, /, **options: Any) -> Callable[[Job], Iterator[Proposal]]:
@@ -83,7 +87,8 @@ def _affordable(job: Job, of_domain: bool) -> float:
 
 
 def _sets_cost(job: Job) -> float:
-    if _grid_alone(job) or (job.settings.method == "coupled" and not _is_calm(job)):
+    choice = job.settings.method
+    if choice != "sets" and (_grid_alone(job) or (choice == "coupled" and not _is_calm(job))):
         return math.inf
     return _AT_ONCE if _is_calm(job) or job.problem.dimension >= _FEW_AXES else _GRID + _SOON / 2
 
@@ -107,6 +112,25 @@ def _grids_from_one_start(job: Job, alone: Job) -> Iterator[Proposal]:
 def _maps_domain(job: Job) -> bool:
     is_wanted = _grid_alone(job) or job.settings.method == "coupled"
     return _is_bounded(job) and (is_wanted or job.problem.dimension <= _MOST_GRID_AXES)
+
+
+def _needs_confidence(job: Job) -> None:
+    if job.settings.confidence is None:
+        raise InputError("confidence: is needed for a sampled bound")
+    if job.problem.initial is None:
+        raise InputError("initial: a sampled bound is about the initial set, and there is none")
+
+
+def _sampled(module: str) -> Method:
+    """Its two ends join any method, once there is a confidence. Few axes suit a proof better."""
+    return Method(
+        "sampled",
+        _module(f"sampled.{module}"),
+        _needs_confidence,
+        lambda job: _SOON if job.problem.dimension >= _FEW_AXES else _GRID + _SOON,
+        lambda job: job.settings.method == "sampled" or job.settings.time_limit is not None,
+        ("auto", "sets", "coupled", "barrier", "paper", "imc"),
+    )
 
 
 def _needs_snn_smc(job: Job) -> None:
@@ -141,8 +165,12 @@ PORTFOLIO = {
     "barrier": Method(
         "barrier",
         _module("barrier"),
-        cost=lambda job: math.inf if _grid_alone(job) else _GRID + _SOON,
+        cost=lambda job: (
+            math.inf if _grid_alone(job) and job.settings.method == "auto" else _GRID + _SOON
+        ),
     ),
+    "sampled upper": _sampled("upper"),
+    "sampled lower": _sampled("lower"),
     "paper": Method(
         "paper",
         _module("paper"),
@@ -176,6 +204,6 @@ def methods_for(job: Job, choice: str) -> dict[str, Method]:
                 refusals.append(refusal)
             else:
                 serving[key] = method
-    if refusals and not any(m.maps(job) or m.cost(job) < math.inf for m in serving.values()):
+    if refusals and not any(m.goes_on(job) or m.cost(job) < math.inf for m in serving.values()):
         raise refusals[0]
     return serving

@@ -11,9 +11,9 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from nnverify import clock
-from nnverify.checker import Checker
 from nnverify.formats.saved import Result
 from nnverify.methods.job import TIME, Job, Proposal, Stop
+from nnverify.model.wording import duration_text
 from nnverify.portfolio import Method, methods_for
 from smc_engine.errors import InputError
 from smc_engine.outcome import OutOfTime
@@ -73,12 +73,9 @@ def is_spent(earlier: Result, job: Job) -> bool:
 
 class _Scheduler:
     def __init__(self, job: Job, earlier: Result | None) -> None:
-        settings, self.earlier = job.settings, earlier
-        self.result = earlier or unbounded(job)
-        stored = zip(self.result.certificates, self.result.bounds, strict=True)
-        means = settings.memory, job.workers, job.progress
-        checker = Checker(job.problem, settings.horizon, *means, stored)
-        self.job = replace(job, shared=checker, is_decided=lambda: not self._is_open())
+        self.earlier, self.result = earlier, earlier or unbounded(job)
+        checker = job.new_checker(zip(self.result.certificates, self.result.bounds, strict=True))
+        self.job = replace(job, shared=checker, latest=lambda: self.result)
         self.searches: dict[str, _Search] = {}
         self.is_complete = False
 
@@ -98,7 +95,7 @@ class _Scheduler:
         job, searches = self.job, list(self.searches.values())
         for search in searches if self._is_open() else ():
             search.cost = search.method.cost(job)
-        maps = [search for search in searches if search.method.maps(job) or len(searches) == 1]
+        maps = [search for search in searches if search.method.goes_on(job)]
         tightens = job.settings.until != "verdict" or job.problem.initial is None
         for _ in range(1 if job.settings.time_limit is None else 2):
             while self._is_open() and (going := [s for s in searches if self._may_decide(s)]):
@@ -116,10 +113,7 @@ class _Scheduler:
                 search.lift_limit_on_work()
 
     def _may_decide(self, search: _Search) -> bool:
-        is_hopeless = math.inf in (search.cost, search.outlook)
-        return not search.stop and (
-            not is_hopeless or (len(self.searches) == 1 and not search.last)
-        )
+        return not search.stop and math.inf not in (search.cost, search.outlook)
 
     def _to_their_ends(self, searches: list[_Search]) -> Iterator[_Search]:
         while going := [search for search in searches if not search.stop]:
@@ -216,7 +210,7 @@ class _Scheduler:
         if not self.is_complete:
             return TIME
         # Once the verdict is known, the map speaks for the run, and else the best bound does.
-        maps = [] if self._is_open() else [s for s in ran if s.method.maps(self.job)]
+        maps = [] if self._is_open() else [s for s in ran if s.method.goes_on(self.job)]
         stops = [s.stop for s in (*maps, *([self._best()] if ran else []), *ran) if s.stop]
         cut_short = [stop for stop in stops if stop.limit == "time"]
         return (cut_short or stops or [Stop("no method can decide the verdict")])[0]
@@ -238,8 +232,9 @@ class _Scheduler:
             return f"{own}: more time will not help" if own and not is_blank else _HOPELESS
         lift = "raise the time limit" if stop.limit == "time" else "give a time limit"
         if known := [seconds for seconds in hopes if seconds is not None]:
-            return f"{lift}: about {_rough(min(known))} more may decide it"
-        return f"{lift}: more time may help, but expect to need over {_rough(self._seconds())} more"
+            return f"{lift}: about {duration_text(min(known))} more may decide it"
+        spent = duration_text(self._seconds())
+        return f"{lift}: more time may help, but expect to need over {spent} more"
 
     def _left_out(self) -> str:
         with suppress(InputError):
@@ -261,11 +256,3 @@ def _stored(proposal: Proposal) -> dict[str, Any]:
         "limit": stop.limit,
         "state": dict(proposal.state),
     }
-
-
-def _rough(seconds: float) -> str:
-    """Print a guess, to one significant digit."""
-    unit, length = next(
-        u for u in (("h", 3600), ("min", 60), ("s", 1)) if max(seconds, 2) >= 2 * u[1]
-    )
-    return f"{float(f'{max(seconds / length, 1):.1g}'):,.0f} {unit}"

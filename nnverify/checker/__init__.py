@@ -1,6 +1,7 @@
 """Turns certificates into bounds. Nothing else makes a bound, and nothing here trusts a search."""
 
 import logging
+import secrets
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import InitVar, dataclass, field
 from importlib import import_module
@@ -17,11 +18,13 @@ from nnverify.parallel import Workers
 
 # For each kind of certificate, the module here with its `check(checker, certificate) -> Bounds`.
 RULES: dict[str, str] = {
+    "balls": "sampled.balls",
     "barrier": "barrier",
     "grid": "grid",
     "imc": "imc",
     "partition": "paper",
     "sets": "sets",
+    "tilt": "sampled.tilt",
 }
 
 DEFAULT_MEMORY = 3 * 2**30
@@ -58,11 +61,15 @@ class Checker:
     workers: Workers = field(default_factory=Workers)
     progress: Progress = lambda text, done, total: None
     stored: InitVar[Iterable[tuple[Certificate, Bounds]]] = ()
+    confidence: float | None = None  # of all its sampled bounds together; None allows none
+    seed: int = field(default_factory=lambda: secrets.randbits(128))  # of the counted samples
+    persists: bool = False  # whether to take more samples than a certificate asks for
 
     def __post_init__(self, stored: Iterable[tuple[Certificate, Bounds]]) -> None:
         self.lemmas: dict[Hashable, Any] = {}  # what the rules have proven, under all it rests on
         self.rejections: list[str] = []
         self._bounds: WeakKeyDictionary[Certificate, Bounds | None] = WeakKeyDictionary(stored)
+        self.restored = [b for b in self._bounds.values() if b is not None and b.confidence < 1]
 
     def bounds(self, certificate: Certificate) -> Bounds | None:
         """Return what `certificate` proves, or None if it is rejected."""

@@ -73,6 +73,13 @@ class Margins:
         depths[(steps < self._windows[:, :1]) | (steps > self._windows[:, 1:])] = -np.inf
         return np.fmax(depths, -np.inf, out=depths)
 
+    def tightest(self, sides: Array, pieces: NDArray[np.int64]) -> NDArray[np.int64]:
+        """Return for each column of `sides` (count, N) the least side of its piece."""
+        ends = np.array(self._firsts)
+        rows = np.arange(self.count)[:, None]
+        is_own = (ends[pieces] <= rows) & (rows < ends[pieces + 1])
+        return np.where(is_own, sides, np.inf).argmin(axis=0)
+
 
 class Poles:
     """The arguments of the step's roots and logarithms, which must not be negative."""

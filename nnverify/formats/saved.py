@@ -90,6 +90,7 @@ def summary(result: answers.Result) -> dict[str, Any]:
         "kind": result.problem.kind,
         "threshold": result.problem.threshold,
         "verdict": result.verdict,
+        "confidence": result.confidence,
         "initial": initial and initial._asdict(),
         "worst_state": None if worst is None else worst.tolist(),
         "shares": result.shares._asdict(),

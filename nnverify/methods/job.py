@@ -1,7 +1,7 @@
 """What a method is given, and what it hands back."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -9,7 +9,10 @@ from typing import Any, NamedTuple
 from nnverify import clock
 from nnverify.certificates import Certificate
 from nnverify.checker import DEFAULT_MEMORY, Checker, Progress
+from nnverify.formats.stored_problem import fingerprint
+from nnverify.model.bounds import Bounds
 from nnverify.model.problem import Problem
+from nnverify.model.result import Result
 from nnverify.parallel import Workers
 
 
@@ -29,6 +32,8 @@ class Settings:
     refine: bool = True
     until: str = "tolerance"  # or "verdict": stop as soon as it is decided
     theory: str = "facets"  # of the paper's method; or "mass"
+    confidence: float | None = None  # of sampled bounds; None asks for proofs alone
+    seed: int | None = None  # of their samples; None takes it from the problem
 
 
 class Stop(NamedTuple):
@@ -64,17 +69,29 @@ class Job:
     # The scheduler sets the rest for each method.
     resume: Proposal | None = None  # its last, if it has run before
     patient: bool = False  # whether to go on past its own limit on work
-    is_decided: Callable[[], bool] = lambda: False
+    latest: Callable[[], Result] | None = None  # the result of all methods together
     shared: Checker | None = None
 
     @cached_property
     def checker(self) -> Checker:
-        own = self.problem, self.settings.horizon, self.settings.memory, self.workers, self.progress
-        return self.shared or Checker(*own)
+        return self.shared or self.new_checker()
+
+    def new_checker(self, stored: Iterable[tuple[Certificate, Bounds]] = ()) -> Checker:
+        settings = self.settings
+        means = settings.memory, self.workers, self.progress, stored, settings.confidence
+        checker = Checker(self.problem, settings.horizon, *means)
+        if settings.confidence is not None:  # runs repeat, yet no controller is tuned to one seed
+            checker.seed = (
+                int(fingerprint(self.problem), 16) if settings.seed is None else settings.seed
+            )
+        return checker
+
+    def so_far(self) -> Result:
+        return self.latest() if self.latest else self.checker.result(())
 
     def seeks_verdict(self) -> bool:
         """Say whether there is a verdict to be had, and no method has found it yet."""
-        return self.problem.initial is not None and not self.is_decided()
+        return self.so_far().verdict == "undecided"
 
     @property
     def deadline(self) -> float:

@@ -26,6 +26,7 @@ class Bounds(ABC):
 
     kind: ClassVar[str]  # its name in a saved result
     only: int | None = None  # if it is about one horizon alone, that one, which may be infinite
+    confidence: float = 1.0  # under 1 for a sampled bound, which is no proof
 
     def reaches(self, horizon: int) -> bool:
         """Say whether it can have been made for `horizon`, as far as its own data tells."""

@@ -1,7 +1,7 @@
 """Bounds that are constant on the parts of a box, for one horizon."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Self
 
@@ -52,7 +52,8 @@ class BoxBounds(Bounds):
     axes: Integers  # (nodes,)
     ends: Array  # (nodes, 2)
     only: int | None = None
-    doubt: float = 0.0
+    confidence: float = 1.0
+    tally: Integers = field(default_factory=lambda: np.zeros(0, np.int64))  # to resume sampling
 
     @cached_property
     def nodes(self) -> Array:
@@ -78,14 +79,18 @@ class BoxBounds(Bounds):
         return float(ends[:, 1].max()) if is_covered and len(ends) else 1.0, hints
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
-        numbers = {"only": np.array(self.only, float), "doubt": np.array(self.doubt)}
-        return {"box": self.box, "axes": self.axes, "ends": self.ends, **numbers}
+        numbers = {"only": np.array(self.only, float), "confidence": np.array(self.confidence)}
+        return {
+            "box": self.box,
+            "axes": self.axes,
+            "ends": self.ends,
+            "tally": self.tally,
+        } | numbers
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, NDArray[Any]]) -> Self:
         box, axes, ends, only = arrays["box"], arrays["axes"], arrays["ends"], arrays["only"].item()
         if ends.shape != (len(nodes_of(box, axes)), 2):
             raise ValueError("the bounds do not fit the boxes")
-        return cls(
-            box, axes, ends, int(only) if np.isfinite(only) else only, arrays["doubt"].item()
-        )
+        horizon = int(only) if np.isfinite(only) else only
+        return cls(box, axes, ends, horizon, arrays["confidence"].item(), arrays["tally"])

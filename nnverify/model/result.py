@@ -68,6 +68,21 @@ class Result:
         vars(copy).update({k: v for k, v in vars(self).items() if k not in vars(copy)})
         return copy
 
+    @property
+    def confidence(self) -> float:
+        """That with which all its bounds hold together: 1, unless one of them is sampled."""
+        return min((bounds.confidence for bounds in self.bounds), default=1.0)
+
+    @property
+    def proven(self) -> Self:
+        """The same result, with proofs alone."""
+        kept = [index for index, bounds in enumerate(self.bounds) if bounds.confidence == 1]
+        if len(kept) == len(self.bounds):
+            return self
+        bounds = tuple(self.bounds[index] for index in kept)
+        certificates = tuple(c for index, c in enumerate(self.certificates) if index in kept)
+        return replace(self, bounds=bounds, certificates=certificates, state={})
+
     def upper(self, states: ArrayLike, horizon: float | None = None) -> Array:
         """Return upper bounds (N,) on the probability of failing within `horizon` steps."""
         return self.interval(states, horizon)[1]
@@ -144,7 +159,7 @@ class Result:
         return Shares(0.0, 0.0, 1.0)
 
     def _shares_of(self, states: Array) -> Shares:
-        lower, upper = self.interval(states)
+        lower, upper = self.proven.interval(states)
         if not len(upper):
             return Shares(0.0, 0.0, 1.0)
         safe, unsafe = upper <= self.problem.threshold, lower > self.problem.threshold

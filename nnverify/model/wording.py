@@ -49,6 +49,12 @@ def steps_text(steps: int) -> str:
     return f"{steps} step" if steps == 1 else f"{steps} steps"
 
 
+def duration_text(seconds: float) -> str:
+    """Print a guess, to one significant digit."""
+    unit, length = ("h", 3600) if seconds >= 7200 else ("min", 60) if seconds >= 120 else ("s", 1)
+    return f"{float(f'{max(seconds / length, 1):.1g}'):,.0f} {unit}"
+
+
 def within_text(steps: int) -> str:
     return "at any time" if steps == FOREVER else f"within {steps_text(steps)}"
 

@@ -60,7 +60,9 @@ def decides_at(turn):
     "settings", [{"until": "verdict"}, {}, {"time_limit": 9}, {"tolerance": 0}]
 )
 def test_a_run_that_asks_for_more_begins_as_the_one_that_asks_for_less(table, settings):
-    table("map", lambda job: [Proposal()] * 50, cost=lambda job: math.inf, maps=lambda job: True)
+    table(
+        "map", lambda job: [Proposal()] * 50, cost=lambda job: math.inf, tightens=lambda job: True
+    )
     table("dear", lambda job: [Proposal()] * 50, cost=lambda job: 2.5)
     turns = table("cheap", decides_at(5), cost=lambda job: 0)
     result = nv.verify(regulator(), **settings)

@@ -18,7 +18,7 @@ from smc_engine.arrays import Array
 Tool = TypeVar("Tool")
 
 _TASKS_A_WORKER = 4
-_KEPT_A_THREAD = 3
+_KEPT_A_THREAD = 8
 
 _own = threading.local()
 

@@ -49,8 +49,8 @@ def noise_factors(problem: Problem, steps: int) -> tuple[Array, Array]:
     factors, errors = [], []
     for covariance in covariances:
         std = np.sqrt(covariance.diagonal())
-        is_diagonal = np.count_nonzero(covariance) == np.count_nonzero(std)
-        factors.append(np.diag(std) if is_diagonal else square_root(covariance))
+        factors.append(square_root(covariance))
+        is_diagonal = np.count_nonzero([covariance, factors[-1]]) == 2 * np.count_nonzero(std)
         errors.append(std * (1e-15 if is_diagonal else 4e-6))
     return np.array(factors), np.array(errors)
 

@@ -50,7 +50,7 @@ def survey_of(problem: Problem, horizon: int) -> Survey:
     states = np.clip(np.vstack(visited), -1e50, 1e50)
     states = states[random.permutation(len(states))[:_STATES_KEPT]]
     spreads = np.maximum(np.ptp(states, axis=0), np.ptp(starts, axis=0))
-    plain = Manner(steps, np.divide(1, spreads, np.zeros(n), where=spreads > 1e-100), 6 * n + 8)
+    plain = Manner(steps, np.divide(1, spreads, np.zeros(n), where=spreads > 1e-100), 8 * n + 32)
     codes, has_lidar = problem.system.graph.tape.codes, isinstance(problem.sensor, Lidar)
     may_branch = has_lidar or bool(((codes >= AT_LEAST) & (codes <= GREATEST)).any())
     tiled = None if has_lidar else _tiled(problem, plain, states, random)

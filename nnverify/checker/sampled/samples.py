@@ -1,0 +1,101 @@
+"""The counted samples: where they come from, what each attempt may claim, and the count itself.
+
+The doubt δ, which is 1 less the confidence, is divided beforehand: evenly over the two ends of the
+interval, and at each end over the attempts. An attempt is bound to one design, which is all that
+defines the event that it counts, and has samples of its own that no search sees before that.
+"""
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from nnverify.checker import Checker, require
+from nnverify.model.box_bounds import BoxBounds
+
+Counts = NDArray[np.int64]
+Judge = Callable[[np.random.Generator, int], Counts]
+"""Draws so many samples, and counts the event on each part. It must be picklable."""
+
+BLOCK = 16  # samples from one stream of random numbers
+UPPER_END, LOWER_END = 0, 1
+
+_MOST_ATTEMPTS, _MOST_SAMPLES = 10**6, 2**31
+_TASKS_A_WORKER = 4
+_MOST_BLOCKS_A_TASK = 256
+_MOST_IN_AN_AUDIT = 8  # times the samples: fresh ones may be less lucky than the run's
+
+
+def doubt_of(confidence: float, attempt: int) -> float:
+    """Return the share of δ for one attempt at one end. Those of 0, 1, 2, ... add up to a half."""
+    return (1 - confidence) / 2 / ((attempt + 1) * (attempt + 2)) * (1 - 1e-9)
+
+
+def design_of(*choices: ArrayLike) -> int:
+    digest = hashlib.sha256()
+    for choice in map(np.asarray, choices):
+        digest.update(repr(choice.shape).encode() + choice.astype(float).tobytes())
+    return int.from_bytes(digest.digest()[:6])
+
+
+@dataclass
+class Tally:
+    """The first `samples` of an attempt, in their order. None is ever left out."""
+
+    design: int
+    samples: int = 0
+    counts: Counts = field(default_factory=lambda: np.zeros(1, np.int64))
+
+    def stored(self, end: int, attempt: int) -> Counts:
+        return np.array([end, attempt, self.design, self.samples, *self.counts], np.int64)
+
+
+def tallies(checker: Checker) -> dict[tuple[int, int], Tally]:
+    """Return those of the run so far, by end and attempt. A resumed run goes on from its own."""
+    if "tallies" not in checker.lemmas:
+        stored = [bounds.tally for bounds in checker.restored if isinstance(bounds, BoxBounds)]
+        checker.lemmas["tallies"] = {
+            (int(row[0]), int(row[1])): Tally(int(row[2]), int(row[3]), row[4:])
+            for row in stored
+            if len(row)
+        }
+    return checker.lemmas["tallies"]
+
+
+def counted(
+    checker: Checker,
+    end: int,
+    attempt: int,
+    design: int,
+    samples: int,
+    judge: Judge,
+    decides: Callable[[Tally], bool],
+) -> Tally:
+    """Count at least so many `samples`. An audit takes more, until the count `decides`."""
+    require(checker.confidence is not None, "a sampled bound needs a confidence")
+    require(
+        0 <= attempt < _MOST_ATTEMPTS and 0 < samples < _MOST_SAMPLES, "a count is out of range"
+    )
+    tally = tallies(checker).setdefault((end, attempt), Tally(design))
+    require(tally.design == design, "its attempt has been spent on another design")
+    wanted, work = samples, partial(_count, judge, [checker.seed, end, attempt])
+    while tally.samples < wanted:
+        blocks = range(tally.samples // BLOCK, -(-wanted // BLOCK))
+        length = min(
+            -(-len(blocks) // (_TASKS_A_WORKER * checker.workers.count)), _MOST_BLOCKS_A_TASK
+        )
+        tasks = [blocks[first : first + length] for first in range(0, len(blocks), length)]
+        for task, counts in zip(tasks, checker.workers.map(work, tasks, True), strict=True):
+            tally.samples, tally.counts = tally.samples + BLOCK * len(task), tally.counts + counts
+            if checker.persists:
+                checker.progress("Sampling afresh", tally.samples, wanted)
+        if checker.persists and wanted < _MOST_IN_AN_AUDIT * samples and not decides(tally):
+            wanted += wanted // 4 + BLOCK
+    return tally
+
+
+def _count(judge: Judge, seed: list[int], blocks: range) -> Counts:
+    return np.sum([judge(np.random.default_rng([*seed, block]), BLOCK) for block in blocks], axis=0)
