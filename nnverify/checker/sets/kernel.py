@@ -35,6 +35,7 @@ _ERROR, _LINEAGE, _WIDTH = range(3)
 
 # When to split and to join only bears on how tight the sets are.
 _LEAST_BLAME = 0.08  # of a step's error: halving a generator with less would not mend it
+_SPLITS_A_SET = 16  # of the pool, in one step: halves whose runs end make room for ever more
 _JOINED_ERROR = 0.4  # of the tolerance: what a join may be expected to bring the error up to
 _SIBLINGS, _STRANGERS = 2.2, 1.2  # how much wider a join may be, by whether the branches agree
 
@@ -192,7 +193,7 @@ def _advance(
     tally, time, (draws, shift, noise) = pools.tally, int(outcome[STEPS]), inputs
     old, new = pools.sets[time % 2], pools.sets[1 - time % 2]
     old_notes, notes = pools.notes[time % 2], pools.notes[1 - time % 2]
-    left, count, n = int(tally[_COUNT]), 0, old.shape[1]
+    left, count, n, splits = int(tally[_COUNT]), 0, old.shape[1], _SPLITS_A_SET * rules.most_sets
     tally[_MISS] = tally[_ESCAPE] = tally[_CAUGHT] = 0.0
     while left > 0:
         zonotope, lineage, ways, is_flat = old[left - 1], old_notes[left - 1, _LINEAGE], 0, False
@@ -216,7 +217,8 @@ def _advance(
                 if not step.write_image(loop, desk, shift, noise, rules.beyond) < 1e100:
                     return False
                 error = step.error_of(loop, desk, rules.weights)
-                may_split = error > rules.tolerance and not ways and left + count < rules.most_sets
+                has_room = splits > 0 and left + count < rules.most_sets
+                may_split = error > rules.tolerance and not ways and has_room
                 if may_split or (rules.blames and (error > 0.0 or depth)):
                     for c in range(columns):
                         desk.blame[c] = 0.0
@@ -228,7 +230,7 @@ def _advance(
                         zonotopes.copy(zonotope, old[left])
                         zonotopes.halve(zonotope, worst, -1.0)
                         zonotopes.halve(old[left], worst, 1.0)
-                        old_notes[left, _LINEAGE], left = lineage, left + 2
+                        old_notes[left, _LINEAGE], left, splits = lineage, left + 2, splits - 1
                         break
                     for i in range(n):
                         outcome[BLAME + i] += desk.blame[FIRST + rules.ball + i]

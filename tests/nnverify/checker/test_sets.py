@@ -11,7 +11,7 @@ import nnverify as nv
 from nnverify.certificates.sets import Manner, SetsCertificate
 from nnverify.checker import Checker
 from nnverify.checker.sets.follower import Prover, ball_tail
-from nnverify.checker.sets.kernel import STEPS
+from nnverify.checker.sets.kernel import LOWER, SET_STEPS, STEPS
 from tests.support.damaged_grids import SEEDS, damaged
 from tests.support.formulas import mixed_network
 from tests.support.known_loops import QUADRATURE_ERROR, known_loop
@@ -272,3 +272,11 @@ def test_the_sets_hold_the_runs_of_a_robot_whose_lidar_readings_jump(seed):
         states += 0.005 * (seed % 2) * rng.normal(size=states.shape)
         states = states[~problem.property.is_unsafe(states, step)]
         assert holds(hull, states)
+
+
+def test_splitting_ends_although_no_half_stays_in_the_pool():
+    given = {"next": ["5 + sin(1e12 * x0)"], "controller": idle(1, 1), "domain": box([[-2, 2]])}
+    problem = nv.Problem(**given, initial=box([[0, 1]]), horizon=1, threshold=0.1)
+    manner = Manner(1, np.ones(1), 9, tolerance=0.01, most_sets=4, refutes=True)
+    outcome = Prover(problem, 1, manner).follow(problem.initial.bounds[None])[0]
+    assert outcome[LOWER] == 1 and outcome[SET_STEPS] < 200
