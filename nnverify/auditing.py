@@ -62,10 +62,8 @@ def audited(
     memory = saved.settings.get("memory")
     checker = Checker(other or saved.problem, horizon, workers=workers, progress=progress)
     checker.memory = max(checker.memory, memory if isinstance(memory, int) else 0)
-    confidence = saved.settings.get("confidence")
-    checker.confidence = (
-        confidence if isinstance(confidence, float) and 0 < confidence < 1 else None
-    )
+    # That which the result states: no sample can confirm a verdict that is said to be proven.
+    checker.confidence = saved.confidence if 0 < saved.confidence < 1 else None
     # Geometry alone may decide a verdict, and then a result needs no certificate.
     is_bare = all(isinstance(each, Unrecorded) for each in saved.certificates)
     if is_bare and not saved.unreadable and checker.result(()).verdict in (None, "undecided"):

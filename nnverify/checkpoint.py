@@ -11,6 +11,7 @@ from nnverify import clock
 from nnverify.formats.saved import Result, holds_result, load_result, save_result
 from nnverify.formats.stored_problem import fingerprint
 from nnverify.methods.job import Job, Settings
+from nnverify.model.box_bounds import BoxBounds
 from smc_engine.errors import InputError
 
 _LEAST_SECONDS_APART = 1.0
@@ -25,6 +26,7 @@ class Checkpoints:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._due = -math.inf
+        self._attempts: set[bytes] = set()  # of sampled bounds, that have been saved
 
     def earlier(self, job: Job) -> Result | None:
         """Return the folder's result if it is of this very job. Only the time limit may differ."""
@@ -47,10 +49,16 @@ class Checkpoints:
         return replace(result, problem=job.problem)
 
     def offer(self, result: Result) -> None:
-        """Save a result in mid-run, if one is due. A failure to save does not end the run."""
+        """Save a result in mid-run, if one is due. A failure to save does not end the run.
+
+        A new attempt at a sampled bound is always due, or a killed run could spend it twice.
+        """
         started = clock.now()
-        if started < self._due or result.finished or not result.bounds:
+        attempts = {b.tally[:2].tobytes() for b in result.bounds if isinstance(b, BoxBounds)}
+        is_due = started >= self._due or attempts - self._attempts - {b""}
+        if not is_due or result.finished or not result.bounds:
             return
+        self._attempts |= attempts
         try:
             replaces = holds_result(self._folder)
             save_result(result, self._folder, pack=False)  # which would overrun a time limit

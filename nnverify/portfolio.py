@@ -34,6 +34,7 @@ class Method(NamedTuple):
     cost: Callable[[Job], float] = lambda job: _SOON  # seconds to the verdict; inf for never
     tightens: Callable[[Job], bool] | None = None  # whether it also runs once the verdict is known
     joins: tuple[str, ...] = ("auto",)  # the other values of `method=` that take it in
+    counts_work: bool = False  # as `spent` in its state, by which rows of one name take turns
 
     def goes_on(self, job: Job) -> bool:
         """By default, only a method that was asked for by name runs on past the verdict."""
@@ -130,6 +131,7 @@ def _sampled(module: str) -> Method:
         lambda job: _SOON if job.problem.dimension >= _FEW_AXES else _GRID + _SOON,
         lambda job: job.settings.method == "sampled" or job.settings.time_limit is not None,
         ("auto", "sets", "coupled", "barrier", "paper", "imc"),
+        counts_work=True,
     )
 
 

@@ -5,7 +5,7 @@ run that asks for more begins as the run that asks for less.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from typing import Any
@@ -47,6 +47,13 @@ class _Search:
     def lift_limit_on_work(self) -> None:
         if self.last and self.stop and self.stop.limit == "work" and not self.patient:
             self.last, self.patient = self.last._replace(stop=None), True
+
+
+def _next(going: list[_Search], seconds: Callable[[_Search], float]) -> _Search:
+    """Turns go by the clock; but by work where it is counted, to repeat on any machine."""
+    first = min(going, key=seconds)
+    fellows = [s for s in going if s.method.counts_work and s.method.name == first.method.name]
+    return min(fellows or [first], key=lambda s: s.last.state.get("spent", 0) if s.last else 0)
 
 
 def improve(job: Job, earlier: Result | None = None) -> Iterator[Result]:
@@ -101,7 +108,7 @@ class _Scheduler:
             while self._is_open() and (going := [s for s in searches if self._may_decide(s)]):
                 if tightens and self._is_late() and any(s.last is None for s in maps):
                     break
-                yield min(going, key=lambda search: search.seconds + search.cost)
+                yield _next(going, lambda search: search.seconds + search.cost)
             if tightens:
                 yield from self._to_their_ends(maps)
                 # Those that have run may tighten the bound that a map has not brought to a verdict.
@@ -117,7 +124,7 @@ class _Scheduler:
 
     def _to_their_ends(self, searches: list[_Search]) -> Iterator[_Search]:
         while going := [search for search in searches if not search.stop]:
-            yield min(going, key=lambda search: search.seconds)
+            yield _next(going, lambda search: search.seconds)
 
     def _is_open(self) -> bool:
         return self.result.verdict == "undecided"
@@ -191,7 +198,9 @@ class _Scheduler:
             stop = Stop(part["stopped"], part["advice"], part.get("limit"))
             if key in self.searches and (own or part["finished"] or part["state"]):
                 ending = stop if part["finished"] else None
-                self.searches[key].last = Proposal(own, part["state"], part["cells"], ending)
+                outlook = math.inf if part.get("hopeless") else None
+                last = Proposal(own, part["state"], part["cells"], ending, outlook)
+                self.searches[key].last = last
 
     def ending(self) -> Result:
         """Return the result, with why the run stopped and what would take it further."""
@@ -254,5 +263,6 @@ def _stored(proposal: Proposal) -> dict[str, Any]:
         "stopped": stop.reason,
         "advice": stop.advice,
         "limit": stop.limit,
+        "hopeless": bool(proposal.outlook == math.inf),
         "state": dict(proposal.state),
     }

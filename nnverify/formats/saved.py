@@ -75,6 +75,7 @@ class Evidence(NamedTuple):
     problem: Problem
     horizon: int
     verdict: str | None  # as claimed
+    confidence: float  # likewise
     method: str
     settings: dict[str, Any]
     certificates: list[Certificate]
@@ -206,7 +207,9 @@ def _result(manifest: dict[str, Any], arrays: dict[str, Any]) -> Result:
 
 
 def _evidence(manifest: dict[str, Any], arrays: dict[str, Any]) -> Evidence:
+    manifest = {"confidence": 1.0} | manifest
     _check_types(manifest, {"verdict": str | None, "method": str, "settings": dict})
+    _check_types(manifest, {"confidence": int | float})
     found, unreadable = [], []
     for index in range(len(manifest.get("certificates", ()))):
         try:
@@ -215,8 +218,9 @@ def _evidence(manifest: dict[str, Any], arrays: dict[str, Any]) -> Evidence:
             unreadable.append(f"certificate {index} cannot be read: {error!r}")
     problem = restore_problem(manifest["problem"], arrays)
     horizon = problem.checked_horizon(_horizon(manifest["horizon"]))
-    claims = manifest["verdict"], manifest["method"], manifest["settings"] | {"horizon": horizon}
-    return Evidence(problem, horizon, *claims, found, unreadable)
+    claims = manifest["verdict"], manifest["confidence"], manifest["method"]
+    settings = manifest["settings"] | {"horizon": horizon}
+    return Evidence(problem, horizon, *claims, settings, found, unreadable)
 
 
 def _certificate(manifest: dict[str, Any], index: int, arrays: dict[str, Any]) -> Certificate:

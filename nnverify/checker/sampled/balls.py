@@ -5,6 +5,7 @@ farther than the radius from F. So the rate of the others bounds the measure of 
 and isoperimetry that of F. Only the worst part's bound must be true, so parts share their doubt.
 """
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -30,8 +31,10 @@ _NUMBERS_AT_ONCE = 2**21
 
 
 def check(checker: Checker, certificate: BallsCertificate) -> BoxBounds:
+    certificate = replace(certificate, box=np.asarray(certificate.box, float))
     problem, box, attempt = checker.problem, certificate.box, certificate.attempt
     require(box.shape == (problem.dimension, 2), "the box is not of the problem's states")
+    require(np.isfinite(box) & (box[:, :1] <= box[:, 1:]), "the box is not one")
     require(len(certificate.axes) <= _DEEPEST, "the parts are too many")
     require(certificate.axes >= 0, "an axis is not one")
     steps = max(min(manner.steps, checker.horizon) for _, manner in certificate.stages)

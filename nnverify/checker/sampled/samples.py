@@ -3,6 +3,7 @@
 The doubt δ, which is 1 less the confidence, is divided beforehand: evenly over the two ends of the
 interval, and at each end over the attempts. An attempt is bound to one design, which is all that
 defines the event that it counts, and has samples of its own that no search sees before that.
+A certificate of no samples claims an attempt, so that the claim can be saved before the first.
 """
 
 import hashlib
@@ -26,7 +27,9 @@ UPPER_END, LOWER_END = 0, 1
 _MOST_ATTEMPTS, _MOST_SAMPLES = 10**6, 2**31
 _TASKS_A_WORKER = 4
 _MOST_BLOCKS_A_TASK = 256
-_MOST_IN_AN_AUDIT = 8  # times the samples: fresh ones may be less lucky than the run's
+# An audit's samples may be less lucky than the run's, which stopped at its luckiest. It takes up to
+# the first of these times as many, and up to the second while their rate promises the verdict.
+_IN_AN_AUDIT, _IN_A_HOPEFUL_AUDIT = 8, 256
 
 
 def doubt_of(confidence: float, attempt: int) -> float:
@@ -77,11 +80,11 @@ def counted(
     """Count at least so many `samples`. An audit takes more, until the count `decides`."""
     require(checker.confidence is not None, "a sampled bound needs a confidence")
     require(
-        0 <= attempt < _MOST_ATTEMPTS and 0 < samples < _MOST_SAMPLES, "a count is out of range"
+        0 <= attempt < _MOST_ATTEMPTS and 0 <= samples < _MOST_SAMPLES, "a count is out of range"
     )
     tally = tallies(checker).setdefault((end, attempt), Tally(design))
     require(tally.design == design, "its attempt has been spent on another design")
-    wanted, work = samples, partial(_count, judge, [checker.seed, end, attempt])
+    wanted, work = samples, partial(_count, judge, checker.seed, end, attempt)
     while tally.samples < wanted:
         blocks = range(tally.samples // BLOCK, -(-wanted // BLOCK))
         length = min(
@@ -92,10 +95,18 @@ def counted(
             tally.samples, tally.counts = tally.samples + BLOCK * len(task), tally.counts + counts
             if checker.persists:
                 checker.progress("Sampling afresh", tally.samples, wanted)
-        if checker.persists and wanted < _MOST_IN_AN_AUDIT * samples and not decides(tally):
-            wanted += wanted // 4 + BLOCK
+        if checker.persists and not decides(tally):
+            scale = _IN_A_HOPEFUL_AUDIT * samples // tally.samples
+            hoped = Tally(design, scale * tally.samples, scale * tally.counts)
+            if wanted < _IN_AN_AUDIT * samples or decides(hoped):
+                wanted += wanted // 4 + BLOCK
     return tally
 
 
-def _count(judge: Judge, seed: list[int], blocks: range) -> Counts:
-    return np.sum([judge(np.random.default_rng([*seed, block]), BLOCK) for block in blocks], axis=0)
+def stream_of(seed: int, end: int, attempt: int, block: int) -> np.random.Generator:
+    """A spawn key keeps it apart from a pilot's: as a seed, [0, 0, 0, 0] is the same as 0."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(end, attempt, block)))
+
+
+def _count(judge: Judge, seed: int, end: int, attempt: int, blocks: range) -> Counts:
+    return np.sum([judge(stream_of(seed, end, attempt, block), BLOCK) for block in blocks], axis=0)

@@ -5,6 +5,7 @@ kept with the chance min(1, w / cap). So runs are kept at a rate of at most P / 
 """
 
 import math
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -22,11 +23,14 @@ from nnverify.numerics.binomial import least_rate
 from smc_engine.arrays import Array
 
 _LONGEST_PUSH = 100.0  # deviations. With it, 1e-6 covers the rounding of a weight's logarithm
+_LEAST_CAP = 1e-280  # far below, weights and bounds would lose their digits
 
 
 def check(checker: Checker, certificate: TiltCertificate) -> BoxBounds:
     problem, attempt, cap = checker.problem, certificate.attempt, certificate.cap
-    state, pushes, shares = certificate.state, certificate.pushes, certificate.shares
+    stated = certificate.state, certificate.pushes, certificate.shares
+    state, pushes, shares = (np.asarray(a, float) for a in stated)  # short floats spoil a weight
+    certificate = replace(certificate, state=state, pushes=pushes, shares=shares)
     require(state.shape == (problem.dimension,), "the state is not one of the problem's")
     require(
         pushes.ndim == 3 and pushes.shape[2] == normals_a_step(problem), "the pushes do not fit"
@@ -34,7 +38,7 @@ def check(checker: Checker, certificate: TiltCertificate) -> BoxBounds:
     require(np.linalg.norm(pushes, axis=(1, 2)) <= _LONGEST_PUSH, "a push is too long")
     require(shares.shape == pushes.shape[:1], "the shares are not one for each push")
     require((shares >= 1e-6) & (abs(shares.sum() - 1) < 1e-12), "the shares are no law")
-    require(0 < cap < math.inf, "the cap is not positive")
+    require(_LEAST_CAP <= cap < math.inf, "the cap is out of range")
 
     def bound(tally: Tally) -> float:
         assert checker.confidence is not None

@@ -53,6 +53,7 @@ def run(job: Job) -> Iterator[Proposal]:
     work = followed_under(*asked, point, 0 * certificate.pushes[:1])[0, WORK] * min(2 * rate, 1)
     work += _WORK_A_NORMAL * certificate.pushes[0].size
     doubt = doubt_of(job.settings.confidence or 0.0, certificate.attempt)
+    is_told = bool(earlier.state)  # a resumed run goes on from just after its last proposal
     while True:
         tally = tallies(job.checker).get((LOWER_END, certificate.attempt))
         seen = (int(tally.counts[0]) + 8) / (tally.samples + 8 / rate) if tally else rate
@@ -69,9 +70,11 @@ def run(job: Job) -> Iterator[Proposal]:
             else pace.stop(is_in_reach, certificate.samples > 0)
         )
         state = {"rate": rate, **pace.state()}
-        yield Proposal([certificate] if certificate.samples else [], state, 0, stop, outlook)
-        if stop:
-            return
+        if not is_told:
+            yield Proposal([certificate] if certificate.samples else [], state, 0, stop, outlook)
+            if stop:
+                return
+        is_told = False
         more = min(certificate.samples + 8 * BLOCK, WORK_A_ROUND / work)
         more = BLOCK * math.ceil(more / BLOCK)
         certificate = replace(certificate, samples=certificate.samples + more)

@@ -60,6 +60,7 @@ class _Part:
     current: BallsCertificate | None = None
     best: BallsCertificate | None = None
     upper: float = 1.0
+    aim: float = 0.0  # for which its radii were tried
 
 
 def run(job: Job) -> Iterator[Proposal]:
@@ -76,13 +77,13 @@ class _Search:
         earlier = job.resume or Proposal()
         self.job, self.parts, self.aim = job, parts, job.problem.threshold
         self.attempts, self.pace = earlier.state.get("attempts", 0), Pace(job)
-        for part, stored in zip(parts, earlier.state.get("parts", ()), strict=False):
-            part.rates = {radius: (count, samples) for radius, count, samples in stored}
         for certificate in earlier.certificates:
             assert isinstance(certificate, BallsCertificate)
             for part in parts:
                 if np.array_equal(part.pilot.box, certificate.box):
                     self._take(part, certificate)
+        for part, (aim, rates) in zip(parts, earlier.state.get("parts", ()), strict=False):
+            part.aim, part.rates = aim, {radius: (k, samples) for radius, k, samples in rates}
 
     def rounds(self) -> Iterator[Proposal]:
         while True:
@@ -109,8 +110,9 @@ class _Search:
         """Widen the ball for as long as it can be followed for less than it saves."""
         least, stages = math.inf, tuple[Stage, ...]()
         aim = min(self.aim, 0.5) if self.job.seeks_verdict() else min(self.aim, part.upper, 1e-6)
+        part.aim = part.aim or max(aim, 1e-30)
         for radius in _RADII:
-            samples = 1 / ndtr(ndtri(max(aim, 1e-30)) + radius)
+            samples = 1 / ndtr(ndtri(part.aim) + radius)
             plan = part.pilot.plan(radius, min(1.5 * least / samples, _MOST_WORK_A_SAMPLE), stages)
             if plan is None:
                 break
@@ -165,10 +167,10 @@ class _Search:
         plan, certificate = part.plans[radius], part.current
         if certificate is None or certificate.radius != radius:
             certificate = part.pilot.certificate(radius, plan, self._rate(part, radius))
-            certificate, self.attempts = (
-                replace(certificate, attempt=self.attempts),
-                self.attempts + 1,
-            )
+            # The claim is handed in first: a run stopped by slow samples must not get a new try.
+            part.current = replace(certificate, attempt=self.attempts)
+            self.attempts += 1
+            return
         more = min(certificate.samples + 8 * BLOCK, min(WORK_A_ROUND, need) / plan.work)
         more = BLOCK * max(math.ceil(more / BLOCK), 4)
         with self.pace.spending(more * plan.work):
@@ -178,9 +180,11 @@ class _Search:
         checker = self.job.checker
         upper = (checker.result([certificate]).bounds[0]).worst(*self._place(part))[0]
         tally = tallies(checker)[UPPER_END, certificate.attempt]
-        part.rates[certificate.radius] = int(tally.counts.max()), tally.samples
         if part.current is None or certificate.attempt >= part.current.attempt:
             part.current = certificate
+        if not tally.samples:
+            return
+        part.rates[certificate.radius] = int(tally.counts.max()), tally.samples
         if upper <= part.upper or (part.best and part.best.attempt == certificate.attempt):
             part.best, part.upper = certificate, upper
 
@@ -192,6 +196,6 @@ class _Search:
     def _proposal(self, stop: Stop | None, outlook: float) -> Proposal:
         """The latest attempt stays beside the best, so that a resumed run cannot spend it anew."""
         found = [part.best for part in self.parts] + [part.current for part in self.parts]
-        rates = [[[r, *counts] for r, counts in part.rates.items()] for part in self.parts]
-        state = {"attempts": self.attempts, "parts": rates, **self.pace.state()}
+        parts = [[p.aim, [[r, *counts] for r, counts in p.rates.items()]] for p in self.parts]
+        state = {"attempts": self.attempts, "parts": parts, **self.pace.state()}
         return Proposal([*dict.fromkeys(filter(None, found))], state, 0, stop, outlook)
