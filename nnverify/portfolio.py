@@ -11,6 +11,7 @@ import numpy as np
 from nnverify.checker.grid.sweep import is_doomed
 from nnverify.methods.job import Job, Proposal
 from nnverify.model.features import require_plain, require_snn_smc
+from nnverify.model.simulation import simulated_steps
 from nnverify.model.working import working_box
 from nnverify.step.frame import noise_frame
 from smc_engine.errors import InputError
@@ -23,6 +24,7 @@ _MOST_NOISE_CELLS = 3e7
 _SMALLER = 0.5  # of the domain's volume: a larger working region gains nothing
 # Expected seconds. They only order the turns, so their size is all that matters.
 _AT_ONCE, _SOON, _GRID, _LAST_RESORT = 0.0, 2.0, 20.0, 600.0
+_SEARCH_A_STEP = 0.015  # of the horizon, in the search for the worst start
 
 
 class Method(NamedTuple):
@@ -95,10 +97,11 @@ def _sets_cost(job: Job) -> float:
 
 
 def _witness_cost(job: Job) -> float:
-    """A search proves no property, so the methods that may do so first get a few seconds each."""
+    """It cannot prove that a property holds, so the others first get as long as it takes."""
     if _grid_alone(job):
         return math.inf
-    return 3 * _SOON + (0.0 if _is_calm(job) and not job.problem.system.laws else _GRID)
+    search = 2 * _SOON + _SEARCH_A_STEP * simulated_steps(job.problem, job.settings.horizon)
+    return search + (0.0 if _is_calm(job) and not job.problem.system.laws else _GRID)
 
 
 def _grids_from_one_start(job: Job, alone: Job) -> Iterator[Proposal]:

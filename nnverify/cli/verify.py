@@ -181,7 +181,7 @@ def print_result(result: "Result", as_json: bool) -> None:
 
 
 def _estimate(result: "Result", deadline: float, seconds: float) -> "Estimate | Literal[False]":
-    from nnverify.estimation import quick_estimate
+    from nnverify.estimation import estimate_beside
 
     limit = clock.until(min(deadline + _ESTIMATE_GRACE, clock.now() + seconds))
 
@@ -190,7 +190,7 @@ def _estimate(result: "Result", deadline: float, seconds: float) -> "Estimate | 
             raise OutOfTime
         limit()
 
-    return quick_estimate(result.problem, result.horizon, check) or False
+    return estimate_beside(result, check) or False
 
 
 def _print_estimate(result: "Result", deadline: float) -> "Estimate | Literal[False]":
@@ -222,12 +222,15 @@ def _save(result: "Result", out: Path, overtime: clock.Overtime) -> bool:
 def _report(
     result: "Result", out: Path, estimate: "Estimate | bool | None", deadline: float
 ) -> None:
+    from nnverify.formats import run_csv
     from nnverify.report import write_report
     from nnverify.report.page import ESTIMATE_SECONDS, shows_estimate
 
     if estimate is None:
         estimate = shows_estimate(result) and _estimate(result, deadline, ESTIMATE_SECONDS)
     note(f"The report is {write_report(result, out, estimate)}")
+    if run_csv.is_run(out / run_csv.NAME):
+        note(f"The likeliest failing run found is in {out / run_csv.NAME}")
 
 
 def _run(

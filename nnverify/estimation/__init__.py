@@ -15,6 +15,7 @@ from nnverify.estimation.starts import Starts
 from nnverify.estimation.subsets import KEPT, Effort, descend
 from nnverify.model.initial import initial_set
 from nnverify.model.problem import Problem
+from nnverify.model.result import Result
 from nnverify.model.simulation import checked_state, simulated_steps
 from smc_engine.arrays import Array, checked_count
 from smc_engine.errors import InputError
@@ -83,6 +84,12 @@ def quick_estimate(
             return rough_estimate(problem, horizon)
     except OutOfTime:
         return None
+
+
+def estimate_beside(result: Result, check: Check) -> Estimate | None:
+    """Make a quick estimate for `result`. Under "fails" it starts where the failure is proven."""
+    state = result.worst_state if result.verdict == "fails" else None
+    return quick_estimate(result.problem, result.horizon, check, state)
 
 
 @lru_cache(maxsize=2)

@@ -14,7 +14,15 @@ from smc_engine.errors import InputError
 _LOCK = ".nnverify.lock"
 _PATIENCE_SECONDS = 1.0  # outlasts a small save, and still keeps a time limit
 # What a run writes. An export may be going on beside it, and its files are not ours to remove.
-_OUR_FILES = ("result.json", "arrays-*.npz", "index.html", "*.png", "*.toml", "*.onnx")
+_OUR_FILES = (
+    "result.json",
+    "arrays-*.npz",
+    "index.html",
+    "*.png",
+    "failure.csv",
+    "*.toml",
+    "*.onnx",
+)
 
 _log = logging.getLogger("nnverify")
 _owned: set[tuple[int, Path]] = set()  # threads and their folders

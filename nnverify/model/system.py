@@ -58,6 +58,13 @@ class System:
     @cached_property
     def graph(self) -> Graph:
         """Its inputs are the state and the draws, and then a LiDAR's readings if there is one."""
+        return self._lowered(with_plant=True)
+
+    @cached_property
+    def _policy(self) -> Graph:
+        return self._lowered(with_plant=False)
+
+    def _lowered(self, with_plant: bool) -> Graph:
         n, drawn = self.dimension, self.dimension + len(self.random)
         builder = Builder(drawn + self.controller.inputs * isinstance(self.sensor, Lidar))
         state, scope = builder.inputs[:n], Scope(builder, self.lets)
@@ -71,6 +78,8 @@ class System:
         else:
             readings = builder.inputs[drawn:] or state
         controls = self._controls(builder, builder.scores(self.controller, readings))
+        if not with_plant:
+            return builder.graph(controls)
         known |= dict(zip(self.controls, controls, strict=True))
 
         def at(formulas: Sequence[Formula], stage: list[Value]) -> list[Value]:
@@ -96,8 +105,15 @@ class System:
 
     def step(self, states: Array, draws: Array) -> Array:
         """Return the next states (N, n), or NaN where undefined, from safe `states` (N, n)."""
+        return self.graph(self._inputs(states, draws))
+
+    def controls_at(self, states: Array, draws: Array) -> Array:
+        """Return the controls (N, m) that the plant gets in that step."""
+        return self._policy(self._inputs(states, draws))
+
+    def _inputs(self, states: Array, draws: Array) -> Array:
         readings = [self.partition.read(states)] if isinstance(self.sensor, Lidar) else []
-        return self.graph(np.hstack([states, draws, *readings]))
+        return np.hstack([states, draws, *readings])
 
     @cached_property
     def partition(self) -> Partition:

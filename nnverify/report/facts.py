@@ -6,6 +6,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from nnverify.certificates.base import Unrecorded
 from nnverify.geometry.region import Region
 from nnverify.model import wording
 from nnverify.model.problem import FOREVER, Problem
@@ -58,6 +59,21 @@ def run_facts(result: Result) -> dict[str, str]:
         "time taken": f"{result.seconds:.1f} s",
         "stopped because": result.stopped or "it has not stopped yet",
     }
+
+
+def grounds(result: Result) -> dict[str, str]:
+    """What the bounds were made from, by which release, and how to check them."""
+    facts = {
+        "certificates": _lines(certificate.describe() for certificate in result.certificates)
+        or "None: the bounds follow from where the initial set lies, or are 0 and 1.",
+        "made by": f"nnverify {result.version or 'of a release that did not record its version'}",
+    }
+    if not all(isinstance(certificate, Unrecorded) for certificate in result.certificates):
+        facts["to check them"] = (
+            "Run “nnverify audit DIR” on the folder of the saved result. "
+            "It works out every bound again from the certificates, with no search."
+        )
+    return facts
 
 
 def _plant(problem: Problem) -> dict[str, str]:

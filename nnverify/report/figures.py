@@ -24,6 +24,7 @@ from nnverify.estimation import Estimate
 from nnverify.model.result import Result
 from nnverify.report import maps, style
 from nnverify.report.curves import plot_horizon, plot_trajectories, shown_horizons, shown_steps
+from nnverify.report.hulls import hulls_of
 from nnverify.report.planes import Plane, chosen_planes, focus
 from nnverify.report.scale import LEVELS, Scale
 from nnverify.report.timeline import Timeline, draw_keys, draw_state, timeline
@@ -81,7 +82,8 @@ def render(result: Result, estimate: Estimate | None) -> Figures:
         start, failing = (
             (focus(result), None) if estimate is None else (estimate.state, estimate.run)
         )
-        line = timeline(result.problem, start, shown_steps(result), failing)
+        steps = shown_steps(result)
+        line = timeline(result.problem, start, steps, failing, hulls_of(result, start, steps))
         tiles = _tiles(result, line)
         return Figures(
             [_slice(result, plane, len(planes)) for plane in planes],

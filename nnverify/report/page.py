@@ -14,14 +14,16 @@ from pathlib import Path
 from string import Template
 
 from nnverify import clock
-from nnverify.estimation import Estimate, quick_estimate
+from nnverify.estimation import Estimate, estimate_beside
 from nnverify.estimation.wording import beside_proof
+from nnverify.formats import run_csv
 from nnverify.formats.atomic import write_atomically
 from nnverify.model import wording
 from nnverify.model.result import Result
+from nnverify.model.simulation import normals_a_step
 from nnverify.report.causes import cause_rows
 from nnverify.report.curves import bounds_at, shown_horizons, shown_steps
-from nnverify.report.facts import problem_facts, run_facts
+from nnverify.report.facts import grounds, problem_facts, run_facts
 from nnverify.report.figures import Figures, Slice, render
 from nnverify.report.planes import focus
 from nnverify.report.timeline import MOST_STATES, keys
@@ -35,35 +37,48 @@ _PICTURE = re.compile(r"((bounds|regions)(-x\d+-x\d+|-whole)?|horizon|trajectori
 def write_report(
     result: Result, folder: str | PathLike[str], estimate: Estimate | bool = True
 ) -> Path:
-    """Write index.html and the figures into `folder`, and return the page's path.
+    """Write index.html, the figures and any failing run into `folder`. Return the page's path.
 
     The page needs no other file and no network. Each file is written whole or not at all.
 
     Args:
-        estimate: one to show, or False for none. By default a quick one is made if the verdict is
-            undecided, or the state has more than two dimensions.
+        estimate: one to show, or False for none. By default a quick one is made, unless the state
+            has at most two dimensions and the verdict is "holds" or None.
     """
     if estimate is True and shows_estimate(result):
         check = clock.until(clock.now() + ESTIMATE_SECONDS)
-        estimate = quick_estimate(result.problem, result.horizon, check) or False
+        estimate = estimate_beside(result, check) or False
     shown = estimate if isinstance(estimate, Estimate) else None
     if shown is not None and len(shown.state) != result.problem.dimension:
         raise InputError("estimate: is of a problem with another number of states")
+    files: dict[str, bytes] = {}
     try:
+        files |= _failing_run(result, shown)
         figures = render(result, shown)
-        files, text = _files(figures), _page(result, figures, shown)
+        text = _page(result, figures, shown, has_run=bool(files))
+        files |= _files(figures)
     except OutOfTime:
         with clock.unlimited():
-            files, text = {}, _framed(result, _asset("brief.html"))
+            text = _framed(result, _asset("brief.html"))
     for name, content in files.items():
         write_atomically(Path(folder, name), content)
     page = Path(folder, "index.html")
     write_atomically(page, text)
-    for path in page.parent.iterdir():  # pictures of an earlier report would pass for this one's
-        if _PICTURE.fullmatch(path.name) and path.name not in files:
+    for path in page.parent.iterdir():  # files of an earlier report would pass for this one's
+        is_ours = _PICTURE.fullmatch(path.name) or run_csv.is_run(path)
+        if is_ours and path.name not in files:
             with suppress(OSError):
                 path.unlink()
     return page
+
+
+def _failing_run(result: Result, estimate: Estimate | None) -> dict[str, bytes]:
+    problem = result.problem
+    if estimate is None or (normals := estimate.normals) is None:
+        return {}
+    fits = normals.shape[1] == normals_a_step(problem)  # it may be of another problem
+    table = fits and run_csv.failing_run(problem, result.horizon, estimate.state, normals)
+    return {run_csv.NAME: table} if table else {}
 
 
 def _files(figures: Figures) -> dict[str, bytes]:
@@ -77,10 +92,10 @@ def _files(figures: Figures) -> dict[str, bytes]:
 
 
 def shows_estimate(result: Result) -> bool:
-    return result.verdict == "undecided" or result.problem.dimension > 2
+    return result.verdict in ("undecided", "fails") or result.problem.dimension > 2
 
 
-def _page(result: Result, figures: Figures, estimate: Estimate | None) -> str:
+def _page(result: Result, figures: Figures, estimate: Estimate | None, has_run: bool) -> str:
     horizons = shown_horizons(result)
     bounds = [
         result.initial_bounds(k) or bounds_at(result, focus(result), k)
@@ -102,6 +117,9 @@ def _page(result: Result, figures: Figures, estimate: Estimate | None) -> str:
         causes_hidden="" if causes else "hidden",
         slider_hidden="hidden" if len(horizons) == 1 else "",
         state_figures=_states(result, figures),
+        sets_hidden="" if (hulls := figures.timeline.hulls) else "hidden",
+        sets_origin=hulls.origin if hulls else "",
+        run_hidden="" if has_run else "hidden",
         state_keys=_keys(figures),
         problem_rows=_rows(problem_facts(result)),
     )
@@ -125,6 +143,7 @@ def _framed(result: Result, body: str, estimate: str = "", scripts: str = "") ->
         "verdict_class": result.verdict or "none",
         "sentence": escape(wording.verdict_sentence(result)),
         "notes": escape(" ".join(notes).strip()),
+        "ground_rows": _rows(grounds(result)),
         "run_rows": _rows(run_facts(result)),
         "source_rows": _rows(problem.sources or {"none": "the problem was built in Python"}),
         "css": _asset("page.css"),
