@@ -48,8 +48,8 @@ def verify(
     Args:
         method: "auto" runs whichever of the next three can help. "sets" follows the initial set in
             any dimension, "coupled" is a grid that refines itself, and "barrier" looks for a
-            supermartingale. "sampled" gives sampled bounds alone. "paper" is Sun et al., and "imc"
-            an interval Markov chain.
+            supermartingale. "sampled" gives sampled bounds alone, and "witness" only looks for a
+            failure. "paper" is Sun et al., and "imc" an interval Markov chain.
         until: "verdict" stops as soon as the verdict is decided, and "tolerance" goes on.
         horizon: the greatest k, or `math.inf`, in place of the problem's own.
         tolerance: the gap between the bounds at which refining stops.

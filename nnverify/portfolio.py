@@ -105,11 +105,12 @@ def _witness_cost(job: Job) -> float:
 
 
 def _grids_from_one_start(job: Job, alone: Job) -> Iterator[Proposal]:
-    """There are none unless they are affordable, and smaller than those of the whole of `job`."""
+    """There are none unless they are affordable, and unlike those that `job` gets anyway."""
     with suppress(InputError):
         _needs_frame(alone)
         small, large = (np.ptp(working_box(j.problem, j.settings.horizon), 1) for j in (alone, job))
-        if _affordable(alone, of_domain=False) == _GRID and np.prod(small / large) < _SMALLER:
+        is_new = np.prod(small / large) < _SMALLER or job.settings.method == "witness"
+        if is_new and _affordable(alone, of_domain=False) == _GRID:
             yield from _module("coupled", near=True)(alone)
 
 

@@ -21,7 +21,6 @@ from smc_engine.arrays import Array
 # A small ball suits a loop that bends, but what it leaves out is taken off the lower bound. So the
 # tails of one step go from the greatest down to where all steps together hardly count.
 _RADII, _GREATEST_TAIL, _NEGLIGIBLE = 6, 0.02, 0.01
-_NONE = np.array([-1])  # the choice for a part that is not followed
 
 _SHOWN = Stop("the property fails from the worst start found")
 _NOT_SHOWN = Stop("failure could not be proven from the worst start found")
@@ -74,8 +73,9 @@ def run(job: Job, grids: Callable[[Job, Job], Iterator[Proposal]]) -> Iterator[P
         yield Proposal(witness.certificates, stop=_SHOWN if is_shown else _NOT_FOUND)
         return
     # A result seeks its worst state where a certificate points, and a small grid points nowhere.
-    point, plain = points_of(worst.start[None])[0], survey_of(problem, horizon).plain
-    known = witness.certificates or [replace(SetsCertificate.whole(point, plain), choices=_NONE)]
+    point = points_of(worst.start[None])[0]
+    manner = ladder_of(problem, survey_of(problem, horizon), [_GREATEST_TAIL])[0]
+    known = witness.certificates or [SetsCertificate.whole(point, replace(manner, refutes=True))]
     start: Any = Shape.box(point)
     alone = replace(job, problem=replace(problem, initial=start), resume=None, shared=None)
     stop = _NOT_SHOWN
