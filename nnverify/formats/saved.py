@@ -32,6 +32,7 @@ from nnverify.model.box_bounds import BoxBounds
 from nnverify.model.cell_bounds import CellBounds
 from nnverify.model.grid_bounds import GridBounds
 from nnverify.model.problem import Problem
+from smc_engine.arrays import checked_array
 from smc_engine.errors import InputError
 from smc_engine.float_errors import default_float_errors
 from smc_engine.text import read_text
@@ -48,14 +49,8 @@ _KINDS: dict[str, type[Bounds]] = {
 _PLAIN_FIELDS: dict[str, Any] = {"method": str, "horizon": int | float, "cells": int}
 _PLAIN_FIELDS |= {"seconds": int | float, "finished": bool, "stopped": str, "advice": str}
 _PLAIN_FIELDS |= {"version": str}
-_PART = {
-    "bounds": int,
-    "cells": int,
-    "finished": bool,
-    "stopped": str,
-    "advice": str,
-    "state": dict,
-}
+_PART: dict[str, Any] = {"bounds": int, "state": dict}
+_PART |= {key: _PLAIN_FIELDS[key] for key in ("cells", "finished", "stopped", "advice")}
 _SEALED = ("horizon", "settings", "problem", "arrays", "bounds", "state")
 
 Value = TypeVar("Value")
@@ -173,7 +168,7 @@ def _read(path: Path, restored: Callable[[dict[str, Any], dict[str, Any]], Value
     while True:
         try:
             return restored(manifest, _read_arrays(path.parent, manifest["arrays"]))
-        except (LookupError, TypeError, ValueError, AttributeError) as error:
+        except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
             cause = f"{error} is missing" if isinstance(error, KeyError) else error
         # A run that is still going may have replaced the arrays meanwhile.
         tried, manifest = manifest, _read_manifest(path)
@@ -186,17 +181,22 @@ def _result(manifest: dict[str, Any], arrays: dict[str, Any]) -> Result:
         "horizon": _horizon(manifest["horizon"])
     }
     _check_types(fields, _PLAIN_FIELDS | {"settings": dict, "state": dict})
-    for name, part in fields["state"].get("parts", {}).items():
+    parts = fields["state"].get("parts", {})
+    _check_types({"parts": parts}, {"parts": dict}, "state.")
+    _check_types(parts, dict.fromkeys(parts, dict), "state.parts.")
+    for name, part in parts.items():
         _check_types(part, _PART, f"state.parts.{name}.")
     fields["settings"] = fields["settings"] | {"horizon": fields["horizon"]}
     kinds = manifest["bounds"]
     bounds = [_KINDS[k].from_arrays(_under(f"bounds.{i}.", arrays)) for i, k in enumerate(kinds)]
     problem = restore_problem(manifest["problem"], arrays)
-    if manifest["settings"].get("horizon", manifest["horizon"]) != manifest["horizon"] or not all(
-        each.reaches(problem.checked_horizon(fields["horizon"])) for each in bounds
-    ):
+    horizon = problem.checked_horizon(fields["horizon"])
+    agrees = manifest["settings"].get("horizon", manifest["horizon"]) == manifest["horizon"]
+    if not agrees or not all(each.reaches(horizon, bool(problem.goals)) for each in bounds):
         raise ValueError("horizon: is not the one for which the bounds were made")
-    if manifest["format"] >= 3 and manifest["seal"] != _seal(manifest):
+    if manifest["format"] < 3:
+        fields["state"] = _migrated(fields["state"], problem.dimension, len(bounds))
+    elif manifest["seal"] != _seal(manifest):
         raise ValueError(f"one of {', '.join(_SEALED)} has been changed since it was written")
     return Result(
         problem,
@@ -204,6 +204,35 @@ def _result(manifest: dict[str, Any], arrays: dict[str, Any]) -> Result:
         certificates=tuple(_certificate(manifest, i, arrays) for i in range(len(kinds))),
         **{field: fields[field] for field in (*_PLAIN_FIELDS, "settings", "state")},
     )
+
+
+def _migrated(state: dict[str, Any], dimension: int, bounds: int) -> dict[str, Any]:
+    """Return what can be resumed of a `state` of format 1 or 2, which has no seal to guard it."""
+    if "parts" not in state:
+        return _grid_state(state, dimension, "state.")
+    counts = [part["bounds"] for part in state["parts"].values()]
+    if sum(counts) != bounds or min(counts, default=0) < 0:
+        raise ValueError("state.parts: do not share out the bounds")
+    parts = {
+        "sets" if name == "forward" else name: part
+        | {"state": _grid_state(part["state"], dimension, f"state.parts.{name}.state.")}
+        for name, part in state["parts"].items()
+        if name != "forward" or part["bounds"]  # where it found nothing, sets may do better
+    }
+    return {"parts": parts}
+
+
+def _grid_state(state: dict[str, Any], dimension: int, within: str) -> dict[str, Any]:
+    """Only a grid goes on from such a state. Other searches keep their bounds, and start again."""
+    kept = {key: state[key] for key in ("work", "settling", "widenings") if key in state}
+    _check_types(kept, dict.fromkeys(kept, int | float), within)
+    checked_array(list(kept.values()), within[:-1], 1)
+    if "region" in state:
+        region = checked_array(state["region"], f"{within}region", 2)
+        if region.shape != (dimension, 2) or not (region[:, 0] < region[:, 1]).all():
+            raise ValueError(f"{within}region: is not a box of states")
+        kept["region"] = region.tolist()
+    return kept
 
 
 def _evidence(manifest: dict[str, Any], arrays: dict[str, Any]) -> Evidence:

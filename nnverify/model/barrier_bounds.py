@@ -92,6 +92,10 @@ class BarrierBounds(Bounds):
 
     sums: tuple[Sum, ...]
 
+    def reaches(self, horizon: int, has_goals: bool) -> bool:
+        """A sum has a term for the last step, unless it shows that runs end sooner, in a goal."""
+        return has_goals or all(any(last >= horizon for *_, last in s.labels) for s in self.sums)
+
     def lookup(self, states: Array, steps: float) -> tuple[Array, Array]:
         upper = np.ones(len(states))
         for each in self.sums:

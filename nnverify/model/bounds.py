@@ -28,7 +28,7 @@ class Bounds(ABC):
     only: int | None = None  # if it is about one horizon alone, that one, which may be infinite
     confidence: float = 1.0  # under 1 for a sampled bound, which is no proof
 
-    def reaches(self, horizon: int) -> bool:
+    def reaches(self, horizon: int, has_goals: bool) -> bool:
         """Say whether it can have been made for `horizon`, as far as its own data tells."""
         return True
 

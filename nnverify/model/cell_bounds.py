@@ -31,7 +31,7 @@ class CellBounds(Bounds):
     cells: PolytopeList
     upper: Array
 
-    def reaches(self, horizon: int) -> bool:
+    def reaches(self, horizon: int, has_goals: bool) -> bool:
         return horizon < len(self.upper)
 
     def lookup(self, states: Array, steps: int) -> tuple[Array, Array]:

@@ -65,7 +65,7 @@ class GridBounds(Bounds):
     open_sides: Mask | None = None  # (n, 2): beyond these there may be safe states
     only: int | None = None
 
-    def reaches(self, horizon: int) -> bool:
+    def reaches(self, horizon: int, has_goals: bool) -> bool:
         return self.only is not None or horizon < len(self.upper.complement)
 
     @property

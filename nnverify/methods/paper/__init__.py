@@ -20,7 +20,6 @@ from nnverify.step.pieces import FAR_MASSES
 from smc_engine.errors import InputError
 from smc_engine.outcome import OutOfTime
 
-_FORMAT = 2  # of the state. What earlier ones had half done is done again
 _FAR_SHARE = 1e-6  # of the threshold: an edge below it is far, and worth no query
 _SECONDS_BETWEEN_PROPOSALS = 1.0
 _WORK_A_PREVIEW = 20  # bounds from a part of the first graph take at most that share of the run
@@ -58,12 +57,11 @@ class _Search:
         self._partition = replace(first, normalize=settings.normalize, oracle=settings.oracle)
         self._proposed, self._cells = list(last.certificates), last.cells
         self._work = self._done = 0  # of the earlier rounds; and cells, of the one under way
-        state = last.state if last.state.get("format") == _FORMAT else {}
         own = [c for c in self._proposed if isinstance(c, Partition) and c.asked is None]
         resumed = next((c for c in own if c.refines(self._partition)), None)
-        self._earlier = resumed, state.get("answers", {})
+        self._earlier = resumed, last.state.get("answers", {})
         if resumed:
-            self._work, cuts = state.get("work", 0), state.get("cuts")
+            self._work, cuts = last.state.get("work", 0), last.state.get("cuts")
             self._partition = resumed.refined(np.array(cuts)) if cuts else resumed
 
     def rounds(self) -> Generator[Proposal, None, Stop]:
@@ -90,7 +88,7 @@ class _Search:
         state: dict[str, Any] = {}
         if stop is None or stop.limit == "work":
             answers = dict(paper.journal_of(self._job.checker).texts)
-            state = {"format": _FORMAT, "answers": answers, "work": self._work}
+            state = {"answers": answers, "work": self._work}
             if self._partition.rounds and self._partition not in self._proposed:
                 state["cuts"] = self._partition.rounds[-1].tolist()
         return Proposal(tuple(self._proposed), state, self._cells, stop)

@@ -1,17 +1,22 @@
 import errno
 import json
 import os
+import shutil
 from concurrent.futures import ThreadPoolExecutor
+from functools import reduce
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import nnverify as nv
+from nnverify.checkpoint import Checkpoints
 from nnverify.formats import folder as folders
 from nnverify.formats import saved
 from nnverify.formats.stored_problem import fingerprint
+from nnverify.methods.job import Job, Settings
 from nnverify.model.sampling import spread_over
+from nnverify.scheduler import improve
 from tests.support.problems import idle, random_walk
 
 RELEASED = Path(__file__).parent / "saved"
@@ -33,7 +38,7 @@ def result():
 
 
 def assert_same_answers(first, second):
-    states = spread_over(first.problem.domain.bounds * 1.1, 500)
+    states = spread_over(first.problem.domain.bounds.clip(-9, 9) * 1.1, 500)
     for steps in range(first.horizon + 1):
         assert (first.upper(states, steps) == second.upper(states, steps)).all()
         assert (first.lower(states, steps) == second.lower(states, steps)).all()
@@ -73,6 +78,66 @@ def test_results_saved_by_released_versions_still_open(folder):
     assert result.verdict == expected["verdict"]
     for steps, bounds in enumerate(expected["bounds"]):
         np.testing.assert_allclose(result.interval(expected["states"], steps), bounds, rtol=1e-12)
+
+
+def earlier_run(folder, problem_from=None):
+    stored = nv.load_result(problem_from or folder)
+    job = Job(stored.problem, Settings(**stored.settings))
+    return job, Checkpoints(folder).earlier(job)
+
+
+@pytest.mark.parametrize("folder", sorted(RELEASED.glob("*/*-unfinished")), ids=lambda p: p.name)
+def test_unfinished_runs_of_released_versions_resume_to_a_verdict(folder, tmp_path):
+    job, earlier = earlier_run(folder)
+    assert not earlier.finished
+    *_, last = results = list(improve(job, earlier))
+    assert (last.verdict, last.finished) == ("holds", True)
+    assert all(r.initial_bounds().upper <= earlier.initial_bounds().upper for r in results)
+    last.save(tmp_path)
+    assert_same_answers(last, nv.load_result(tmp_path))
+
+
+def edited(name, folder, changes):
+    shutil.copytree(RELEASED / name, folder, dirs_exist_ok=True)
+    manifest = json.loads((folder / "result.json").read_text())
+    for path, value in changes.items():
+        *tables, key = path.split(".")
+        reduce(dict.get, tables, manifest)[key] = value
+    (folder / "result.json").write_text(json.dumps(manifest))
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("name", "changes"),
+    [
+        ("format-2/barrier", {"horizon": 4}),
+        ("format-2/barrier", {"horizon": 4, "settings.horizon": 4}),
+        ("format-2/barrier", {"horizon": "inf", "settings.horizon": "inf"}),
+        ("format-1/coupled-unfinished", {"horizon": 4, "settings.horizon": 4}),
+        ("format-1/coupled-unfinished", {"state.work": "x"}),
+        ("format-1/coupled-unfinished", {"state.work": float("nan")}),
+        ("format-1/coupled-unfinished", {"state.settling": None}),
+        ("format-1/coupled-unfinished", {"state.parts": []}),
+        ("format-2/region-unfinished", {"state.parts.region": 1}),
+        ("format-2/region-unfinished", {"state.parts.region.bounds": 2}),
+        ("format-2/region-unfinished", {"state.parts.region.state": []}),
+        ("format-2/region-unfinished", {"state.parts.region.state.widenings": "1"}),
+        ("format-2/region-unfinished", {"state.parts.region.state.region": "x"}),
+        ("format-2/region-unfinished", {"state.parts.region.state.region": [[0, 1], [0, 1]]}),
+        ("format-2/region-unfinished", {"state.parts.region.state.region": [[1, 0]]}),
+    ],
+    ids=str,
+)
+def test_an_edited_result_of_a_released_version_is_refused(tmp_path, name, changes):
+    field = next(iter(changes)).split(".")[0]
+    with pytest.raises(nv.InputError, match=rf"result\.json: the saved result is damaged: {field}"):
+        earlier_run(edited(name, tmp_path, changes), problem_from=RELEASED / name)
+
+
+def test_what_is_not_taken_up_of_an_old_state_cannot_spoil_the_run(tmp_path):
+    changes = {"state.barrier.pieces": "x", "state.pieces": "x", "state.limits": 1}
+    *_, last = improve(*earlier_run(edited("format-2/barrier-unfinished", tmp_path, changes)))
+    assert last.verdict == "holds"
 
 
 def test_saving_again_leaves_one_result_and_the_users_files(tmp_path, result):
