@@ -5,8 +5,10 @@ nest: an inner one can only shorten the time. `Workers` hands them to its thread
 """
 
 import math
+import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -133,6 +135,20 @@ def carried(function: Callable[[Item], Value]) -> Callable[[Item], Value]:
             return function(item)
 
     return limited
+
+
+def in_background(work: Callable[[], Value]) -> "Future[Value]":
+    """Start work that cannot look at the clock, on a thread that does not delay the exit."""
+    outcome: Future[Value] = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(work())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return outcome
 
 
 def paced(steps: Iterator[Item], limit: Check) -> Iterator[Item]:

@@ -5,13 +5,12 @@ threads that can be abandoned, and whenever the cluster does not serve, the next
 """
 
 import logging
-import threading
-import time
 from collections.abc import Callable, Generator
 from concurrent.futures import CancelledError, Future, wait
 from functools import partial
 from typing import Any, TypeVar
 
+from nnverify import clock
 from smc_engine.errors import InputError
 
 Task = TypeVar("Task")
@@ -27,7 +26,7 @@ _log = logging.getLogger("nnverify")
 
 
 class Cluster:
-    """`source` is a scheduler's address or a client. `deadline` is a `perf_counter` reading."""
+    """`source` is a scheduler's address or a client. `deadline` is a reading of the clock."""
 
     def __init__(self, source: Any, deadline: float) -> None:
         self._owns_client, self._deadline = isinstance(source, str), deadline
@@ -37,7 +36,7 @@ class Cluster:
 
     def close(self) -> None:
         if self._owns_client:
-            wait([_in_background(self._client.close)], _CLOSE_SECONDS)
+            wait([clock.in_background(self._client.close)], _CLOSE_SECONDS)
 
     def map(
         self, function: Callable[[Task], Value], tasks: list[Task]
@@ -64,8 +63,8 @@ class Cluster:
         from dask.distributed import KilledWorker
 
         fetch = None
-        while self._serves() and future is not None and time.perf_counter() < self._deadline:
-            fetch = fetch or _in_background(future.result)
+        while self._serves() and future is not None and clock.now() < self._deadline:
+            fetch = fetch or clock.in_background(future.result)
             if wait([fetch], _LOOK_SECONDS).done:
                 # Dask hands a dead worker's tasks to the others, but gives up in the end.
                 if not isinstance(fetch.exception(), CancelledError | KilledWorker | OSError):
@@ -75,10 +74,10 @@ class Cluster:
         return None
 
     def _ask(self) -> None:
-        self._asked, self._staff = time.perf_counter(), _in_background(self._client.nthreads)
+        self._asked, self._staff = clock.now(), clock.in_background(self._client.nthreads)
 
     def _is_silent(self) -> bool:
-        return not self._staff.done() and time.perf_counter() - self._asked > _SILENCE_SECONDS
+        return not self._staff.done() and clock.now() - self._asked > _SILENCE_SECONDS
 
     def _serves(self) -> bool:
         if self._client.status != "running":
@@ -90,7 +89,7 @@ class Cluster:
                 self._trouble = "does not answer"
             else:
                 self._trouble = "" if self._staff.result() else "has no workers"
-            if time.perf_counter() - self._asked > _LOOK_SECONDS:
+            if clock.now() - self._asked > _LOOK_SECONDS:
                 self._ask()
         if self._trouble:
             self._warn(self._trouble)
@@ -109,8 +108,10 @@ def _connect(address: str, deadline: float) -> Any:
         raise InputError(
             'scheduler: a cluster needs the extra "cluster": pip install ".[cluster]"'
         ) from None
-    seconds = min(_CONNECT_SECONDS, max(deadline - time.perf_counter(), 0) + _SILENCE_SECONDS)
-    connecting = _in_background(partial(Client, address, timeout=seconds, set_as_default=False))
+    seconds = min(_CONNECT_SECONDS, max(deadline - clock.now(), 0) + _SILENCE_SECONDS)
+    connecting = clock.in_background(
+        partial(Client, address, timeout=seconds, set_as_default=False)
+    )
     try:
         return connecting.result(seconds + _CLOSE_SECONDS)
     except (OSError, ValueError) as error:
@@ -118,20 +119,6 @@ def _connect(address: str, deadline: float) -> Any:
         raise InputError(
             f"scheduler: cannot reach a Dask scheduler at {address}: {cause}"
         ) from None
-
-
-def _in_background(work: Callable[[], Value]) -> "Future[Value]":
-    """Unlike an executor's threads, this one does not keep the interpreter from exiting."""
-    outcome: Future[Value] = Future()
-
-    def run() -> None:
-        try:
-            outcome.set_result(work())
-        except BaseException as error:
-            outcome.set_exception(error)
-
-    threading.Thread(target=run, daemon=True).start()
-    return outcome
 
 
 def _call(work: Callable[[], Value]) -> Value:

@@ -2,23 +2,14 @@
 
 import math
 from dataclasses import dataclass
-from typing import Self
 
-import numpy as np
-
-from nnverify.certificates.base import Arrays, Certificate
+from nnverify.certificates.base import Certificate
 from smc_engine.arrays import Array
-
-_NUMBERS = {"cells": int, "negligible": float, "nodes": float, "effort": float}
-_NUMBERS |= {"cut_off": float, "rate": float, "felt": float}
 
 
 @dataclass(frozen=True, eq=False)
 class GridCertificate(Certificate):
-    """`GridCertificate(cells=40)` is a whole one. The choices bear on tightness and cost alone.
-
-    Each field is saved under its name, the lines as `lines_0`, `lines_1`, ...
-    """
+    """`GridCertificate(cells=40)` is a whole one. The choices bear on tightness and cost alone."""
 
     kind = "grid"
 
@@ -42,21 +33,4 @@ class GridCertificate(Certificate):
             f"Backward induction on a grid of {' × '.join(map(str, counts))} cells"
             f"{'' if self.lines else ' an axis'}, over "
             f"{'the domain' if self.region is None else 'a region around the runs'}."
-        )
-
-    def to_arrays(self) -> dict[str, Array]:
-        given = {name: getattr(self, name) for name in (*_NUMBERS, "region", "horizons", "steps")}
-        given |= {f"lines_{axis}": lines for axis, lines in enumerate(self.lines)}
-        return {name: np.array(value, float) for name, value in given.items() if value is not None}
-
-    @classmethod
-    def from_arrays(cls, arrays: Arrays) -> Self:
-        axes = range(sum(name.startswith("lines_") for name in arrays))
-        failure, success = map(int, arrays["steps"])
-        return cls(
-            lines=tuple(arrays[f"lines_{axis}"] for axis in axes),
-            region=arrays.get("region"),
-            horizons=tuple(map(int, arrays["horizons"])),
-            steps=(failure, success),
-            **{name: kind(arrays[name].item()) for name, kind in _NUMBERS.items()},
         )

@@ -1,17 +1,13 @@
 """The interval Markov chain's certificate: its partition."""
 
-from dataclasses import asdict, dataclass
-from typing import Self
+from dataclasses import dataclass
 
-import numpy as np
-
-from nnverify.certificates.base import Arrays, Certificate
-from smc_engine.arrays import Array
+from nnverify.certificates.base import Certificate
 
 
 @dataclass(frozen=True, eq=False)
 class ChainCertificate(Certificate):
-    """The choices bear on tightness and cost alone. Each field is saved under its name."""
+    """The choices bear on tightness and cost alone."""
 
     kind = "imc"
 
@@ -23,11 +19,3 @@ class ChainCertificate(Certificate):
 
     def describe(self) -> str:
         return f"Value iteration on an interval Markov chain of {self.cells} cells an axis."
-
-    def to_arrays(self) -> dict[str, Array]:
-        return {name: np.array(value, float) for name, value in asdict(self).items()}
-
-    @classmethod
-    def from_arrays(cls, arrays: Arrays) -> Self:
-        cells, steps, parts = (int(arrays[name].item()) for name in ("cells", "steps", "parts"))
-        return cls(cells, steps, parts, arrays["tail"].item(), arrays["rim_mass"].item())

@@ -1,15 +1,12 @@
 """The certificate of the paper's method: a partition, as a grid and the cuts made in it."""
 
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
-from nnverify.certificates.base import Arrays, Certificate
+from nnverify.certificates.base import Certificate
 from smc_engine.arrays import Array
-
-_THEORIES, _ORACLES = ("facets", "mass"), ("dense", "ecos")
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,10 +15,6 @@ class Partition(Certificate):
 
     A round is a table with a row for each cut. Under the facet theory a row is a cell, a normal
     and an offset. Under the mass theory it is a node and the axis along which to halve it.
-
-    Saved as `counts` (n,), `margins`, the `cuts` of all rounds, the `sizes` of the rounds,
-    `numbers` (far, precision) and `switches`: 1 for the mass theory, for ECOS and for
-    normalisation, and then `asked`, or -1.
     """
 
     kind: ClassVar[str] = "partition"
@@ -55,33 +48,4 @@ class Partition(Certificate):
             f"A transition graph on a partition of the safe states (a grid of "
             f"{' by '.join(map(str, self.counts))}, and {sum(map(len, self.rounds)):,} cuts), in "
             f"which SMC queries bound each edge by the greatest {bound}."
-        )
-
-    def to_arrays(self) -> dict[str, NDArray[Any]]:
-        names = _THEORIES.index(self.theory), _ORACLES.index(self.oracle)
-        return {
-            "counts": np.array(self.counts, np.int64),
-            "margins": np.array(self.margins, np.float64),
-            "cuts": np.concatenate(self.rounds or [np.empty((0, 0))]),
-            "sizes": np.array([len(cuts) for cuts in self.rounds], np.int64),
-            "numbers": np.array([self.far, self.precision]),
-            "switches": np.array(
-                [*names, self.normalize, -1 if self.asked is None else self.asked]
-            ),
-        }
-
-    @classmethod
-    def from_arrays(cls, arrays: Arrays) -> Self:
-        theory, oracle, normalize, asked = map(int, arrays["switches"])
-        far, precision = arrays["numbers"].tolist()
-        return cls(
-            _THEORIES[theory],
-            tuple(arrays["counts"].tolist()),
-            far,
-            precision,
-            tuple(arrays["margins"].tolist()),
-            bool(normalize),
-            _ORACLES[oracle],
-            tuple(np.split(arrays["cuts"], np.cumsum(arrays["sizes"]))[:-1]),
-            None if asked < 0 else asked,
         )

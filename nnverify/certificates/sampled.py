@@ -1,12 +1,11 @@
 """The certificates of sampled bounds. They hold no sample and no seed: those are the checker's."""
 
 from dataclasses import dataclass
-from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nnverify.certificates.base import Arrays, Certificate
+from nnverify.certificates.base import Certificate
 from nnverify.certificates.sets import Manner
 from smc_engine.arrays import Array
 
@@ -16,8 +15,7 @@ class BallsCertificate(Certificate):
     """For an upper bound: follow a box under a ball around each sample of the noise.
 
     The box is halved along each of the `axes` in turn, and each part is counted apart. At a stage,
-    what is not yet clear is halved to that depth and followed in that manner. Saved as its fields,
-    and the stages as `depths` and `manner.i.FIELD`.
+    what is not yet clear is halved to that depth and followed in that manner.
     """
 
     kind = "balls"
@@ -35,27 +33,12 @@ class BallsCertificate(Certificate):
             f"samples of the noise, and all within {self.radius:.3g} deviations of each."
         )
 
-    def to_arrays(self) -> dict[str, NDArray[Any]]:
-        names = ("attempt", "samples", "radius", "box", "axes")
-        arrays = {name: np.array(getattr(self, name)) for name in names}
-        for index, (_, manner) in enumerate(self.stages):
-            arrays |= manner.to_arrays(f"manner.{index}.")
-        return arrays | {"depths": np.array([depth for depth, _ in self.stages])}
-
-    @classmethod
-    def from_arrays(cls, arrays: Arrays) -> Self:
-        depths = enumerate(arrays["depths"].tolist())
-        stages = tuple((int(d), Manner.from_arrays(arrays, f"manner.{i}.")) for i, d in depths)
-        counts = int(arrays["attempt"].item()), int(arrays["samples"].item())
-        return cls(*counts, float(arrays["radius"].item()), arrays["box"], arrays["axes"], stages)
-
 
 @dataclass(frozen=True, eq=False)
 class TiltCertificate(Certificate):
     """For a lower bound: draw runs from one state with the noise pushed towards failure.
 
-    The run's standard normals are moved by one of the `pushes`, picked by its share. Saved as its
-    fields.
+    The run's standard normals are moved by one of the `pushes`, picked by its share.
     """
 
     kind = "tilt"
@@ -73,13 +56,3 @@ class TiltCertificate(Certificate):
             f"Sampled, not proven: {self.samples:,} runs from one initial state, with the noise "
             "pushed towards failure and each run weighted by how likely it really is."
         )
-
-    def to_arrays(self) -> dict[str, NDArray[Any]]:
-        names = ("attempt", "samples", "state", "pushes", "shares", "cap")
-        return {n: np.array(getattr(self, n)) for n in names} | self.manner.to_arrays("manner.")
-
-    @classmethod
-    def from_arrays(cls, arrays: Arrays) -> Self:
-        counts = int(arrays["attempt"].item()), int(arrays["samples"].item())
-        cap, manner = float(arrays["cap"].item()), Manner.from_arrays(arrays, "manner.")
-        return cls(*counts, arrays["state"], arrays["pushes"], arrays["shares"], cap, manner)

@@ -1,13 +1,13 @@
 """The certificate of followed sets: a box cut into parts, and how to follow each."""
 
 import math
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nnverify.certificates.base import Arrays, Certificate
+from nnverify.certificates.base import Certificate, flattened
 from smc_engine.arrays import Array
 
 
@@ -32,19 +32,7 @@ class Manner:
 
     @property
     def key(self) -> tuple[Any, ...]:
-        return tuple((a.shape, a.tobytes()) for a in self.to_arrays("").values())
-
-    def to_arrays(self, prefix: str) -> dict[str, Array]:
-        return {prefix + f.name: np.array(getattr(self, f.name), float) for f in fields(self)}
-
-    @classmethod
-    def from_arrays(cls, arrays: Arrays, prefix: str) -> Self:
-        found: dict[str, Any] = {f.name: arrays[prefix + f.name] for f in fields(cls)}
-        plain: dict[str, Any] = {
-            f.name: f.type for f in fields(cls) if f.type in (int, float, bool)
-        }
-        found |= {name: kind(found[name].item()) for name, kind in plain.items()}
-        return cls(**found)
+        return tuple((a.shape, a.tobytes()) for a in flattened(self).values())
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +40,7 @@ class SetsCertificate(Certificate):
     """Node 0 of a tree is the `box`. Its leaves are followed.
 
     A node is halved along its axis in `axes`, or is a leaf if that is -1. The halves of the i-th
-    node that is halved are the nodes 2 i + 1 and 2 i + 2. Manner m is saved as `manner.m.FIELD`.
+    node that is halved are the nodes 2 i + 1 and 2 i + 2.
     """
 
     kind = "sets"
@@ -74,15 +62,3 @@ class SetsCertificate(Certificate):
             f"{what}{'s' * (parts > 1)}, followed as sets"
             f"{f' that hold the noise to {radius:.3g} deviations' if radius else ''}."
         )
-
-    def to_arrays(self) -> dict[str, NDArray[Any]]:
-        arrays: dict[str, NDArray[Any]] = {"box": self.box, "axes": self.axes}
-        for index, manner in enumerate(self.manners):
-            arrays |= manner.to_arrays(f"manner.{index}.")
-        return arrays | {"choices": self.choices}
-
-    @classmethod
-    def from_arrays(cls, arrays: Arrays) -> Self:
-        count = sum(name.endswith(".steps") for name in arrays)
-        manners = tuple(Manner.from_arrays(arrays, f"manner.{i}.") for i in range(count))
-        return cls(arrays["box"], arrays["axes"], arrays["choices"], manners)

@@ -6,7 +6,6 @@ Calling this package calls its function `check`, so `nnverify.check` serves as b
 from __future__ import annotations
 
 import sys
-import time
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from os import PathLike
@@ -163,14 +162,14 @@ def _decide(
         found := confirm(network, case, query, outcome.model, oracle, deadline)
     ):
         return replace(outcome, model=found)
-    rational = exact.decide(network, case, min(deadline, time.perf_counter() + _EXACT_SECONDS))
+    rational = exact.decide(network, case, min(deadline, clock.now() + _EXACT_SECONDS))
     if rational.status is Status.UNSAT and exact.is_unrounded(network):
         return Outcome(Status.UNSAT, work)
     if rational.status is Status.SAT and (
         found := checked(network, case, rational.model, deadline)
     ):
         return Outcome(Status.SAT, work, found)
-    late = time.perf_counter() >= deadline
+    late = clock.now() >= deadline
     reason = TIME_LIMIT if late else outcome.reason or _ON_THE_BOUNDARY
     return Outcome(Status.UNKNOWN, work, reason=reason)
 

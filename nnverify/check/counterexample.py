@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -13,6 +12,7 @@ from fractions import Fraction
 import numpy as np
 from gmpy2 import mpq
 
+from nnverify import clock
 from nnverify.check import exact
 from nnverify.check.relaxation import Query, exact_box
 from nnverify.formats.vnnlib import Case
@@ -63,7 +63,7 @@ def confirm(
     in_hand = found or _on_boundary(network, case, point, deadline)
     with suppress(OutOfTime):
         for share in (2.0, _FLOAT64_SHARE):
-            until = min(deadline, time.perf_counter() + _POLISH_SECONDS) if in_hand else deadline
+            until = min(deadline, clock.now() + _POLISH_SECONDS) if in_hand else deadline
             tight = query.tightened(share * margins[0], share * margins[1])
             if (inner := tight.solve(network, oracle, until)).status is Status.SAT:
                 found = _rounded(network, case, inner.model, deadline) or found
@@ -82,7 +82,7 @@ def _on_boundary(
         values = [_snapped(x, low, high, parts) for x, (low, high) in zip(point, box, strict=True)]
         if found := checked(network, case, values, deadline):
             return found
-    piece = exact.decide(network, case, min(deadline, time.perf_counter() + _PIECE_SECONDS), point)
+    piece = exact.decide(network, case, min(deadline, clock.now() + _PIECE_SECONDS), point)
     return checked(network, case, piece.model, deadline) if piece.status is Status.SAT else None
 
 

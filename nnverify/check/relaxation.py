@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import math
 import threading
-import time
 from collections.abc import Callable
-from concurrent.futures import Future
 from dataclasses import dataclass, replace
 from fractions import Fraction
 
 import numpy as np
 from gmpy2 import mpq
 
+from nnverify import clock
 from nnverify.formats.vnnlib import Case, Conjunction, Inequality
 from nnverify.geometry.exact import bounding_box, exact_row, rounded_up
 from smc_engine.arrays import Array
@@ -45,7 +44,7 @@ class Query:
             region = Region(network, self.A, self.b, oracle, box=self.box)
             return decide(region, self.alternatives, deadline, conflicts="support")
 
-        if time.perf_counter() >= deadline:
+        if clock.now() >= deadline:
             return Outcome(Status.UNKNOWN, reason=TIME_LIMIT)
         step = sum(map(len, network.biases)) * sum(weight.size for weight in network.weights)
         return search() if step <= _SHORT_STEP or deadline == math.inf else _until(search, deadline)
@@ -61,18 +60,9 @@ class Query:
 
 def _until(search: Callable[[], Outcome], deadline: float) -> Outcome:
     """Run a search on a thread, and leave it to finish its step alone if that overruns."""
-    future: Future[Outcome] = Future()
-
-    def run() -> None:
-        try:
-            future.set_result(search())
-        except BaseException as error:
-            future.set_exception(error)
-
-    threading.Thread(target=run, daemon=True).start()
-    seconds = deadline + _GRACE_SECONDS - time.perf_counter()
+    seconds = deadline + _GRACE_SECONDS - clock.now()
     try:
-        return future.result(min(seconds, threading.TIMEOUT_MAX))
+        return clock.in_background(search).result(min(seconds, threading.TIMEOUT_MAX))
     except TimeoutError:
         return Outcome(Status.UNKNOWN, reason=TIME_LIMIT)
 

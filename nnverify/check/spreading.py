@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from nnverify import clock
 from nnverify.check.relaxation import Query
 from nnverify.parallel import Workers
 from smc_engine.network import Network
@@ -28,21 +29,21 @@ def solve(
     large = sum(weight.size for weight in network.weights) > _MAX_SENT_WEIGHTS
     if workers is None or workers.count == 1 or large or not 0 < free <= _MAX_CUT_INPUTS:
         return query.solve(network, oracle, deadline)
-    outcome = query.solve(network, oracle, min(deadline, time.perf_counter() + ALONE_SECONDS))
-    if outcome.reason != TIME_LIMIT or time.perf_counter() >= deadline:
+    outcome = query.solve(network, oracle, min(deadline, clock.now() + ALONE_SECONDS))
+    if outcome.reason != TIME_LIMIT or clock.now() >= deadline:
         return outcome
     parts = [query]
     while len(parts) < max(_FEWEST_PARTS, _PARTS_PER_WORKER * workers.count):
         watch_clock(deadline)
         parts += _halves(network, parts.pop(0))
     # Only the wall clock means the same in another process.
-    end = time.time() + (deadline - time.perf_counter())
+    end = time.time() + (deadline - clock.now())
     whole = any_sat(workers.map(partial(_solve_part, network, oracle, end), parts))
     return replace(whole, statistics=whole.statistics + outcome.statistics)
 
 
 def _solve_part(network: Network, oracle: str, end: float, query: Query) -> Outcome:
-    return query.solve(network, oracle, time.perf_counter() + (end - time.time()))
+    return query.solve(network, oracle, clock.now() + (end - time.time()))
 
 
 def _halves(network: Network, query: Query) -> list[Query]:

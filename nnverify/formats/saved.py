@@ -51,6 +51,7 @@ _PLAIN_FIELDS |= {"seconds": int | float, "finished": bool, "stopped": str, "adv
 _PLAIN_FIELDS |= {"version": str}
 _PART: dict[str, Any] = {"bounds": int, "state": dict}
 _PART |= {key: _PLAIN_FIELDS[key] for key in ("cells", "finished", "stopped", "advice")}
+_GRID_NUMBERS = ("work", "settling", "widenings")  # of its state in formats 1 and 2
 _SEALED = ("horizon", "settings", "problem", "arrays", "bounds", "state")
 
 Value = TypeVar("Value")
@@ -224,7 +225,7 @@ def _migrated(state: dict[str, Any], dimension: int, bounds: int) -> dict[str, A
 
 def _grid_state(state: dict[str, Any], dimension: int, within: str) -> dict[str, Any]:
     """Only a grid goes on from such a state. Other searches keep their bounds, and start again."""
-    kept = {key: state[key] for key in ("work", "settling", "widenings") if key in state}
+    kept = {key: value for key, value in state.items() if key in _GRID_NUMBERS}
     _check_types(kept, dict.fromkeys(kept, int | float), within)
     checked_array(list(kept.values()), within[:-1], 1)
     if "region" in state:

@@ -70,13 +70,6 @@ class Region:
             self._rough_boxes[key] = curved.rough_box(self.curved, box)
         return self._rough_boxes[key]
 
-    @cached_property
-    def is_box(self) -> bool:
-        """Whether the set is exactly its `bounds`."""
-        sizes = np.abs(self.halfspaces.A)
-        along_axes = ((sizes == 0) | (sizes == 1)).all() and (sizes.sum(axis=1) == 1).all()
-        return bool(along_axes and self.shape.ring is None and self.curved is None)
-
     @property
     def constrained_axes(self) -> set[int]:
         used = self.halfspaces.A.any(axis=0)

@@ -138,8 +138,6 @@ class Problem:
     def system(self) -> System:
         return vars(self)["_system"]
 
-    loop = system
-
     @property
     def dimension(self) -> int:
         return self.system.dimension

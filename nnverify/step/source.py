@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,6 +10,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from nnverify import clock
 from nnverify.geometry.partition import Face
 from nnverify.geometry.polytope import Polytope
 from nnverify.model.problem import Problem
@@ -109,7 +109,7 @@ class Source:
         high = self._ceiling(target)
         reached, witness = self._deepest(target, *self._samples)
         low, stride = max(reached, floor), 1.0
-        while high > (enough := good_enough(max(low, -_FAR))) and time.perf_counter() < deadline:
+        while high > (enough := good_enough(max(low, -_FAR))) and clock.now() < deadline:
             low = max(low, -_FAR)
             top = min(high, _FAR)
             probe = min(low + stride * (enough - low), max(enough, (low + top) / 2))

@@ -16,7 +16,7 @@ from scipy.linalg import cho_factor, cho_solve
 
 from nnverify.certificates.barrier import Frame, Quadratic
 from nnverify.methods.barrier.linearisation import NoFit
-from nnverify.methods.barrier.maps import Constraints, Map, Step
+from nnverify.methods.barrier.maps import Constraints, LoopMap, Map
 from nnverify.methods.barrier.reference import Reference
 from nnverify.model.grid import Indices
 from smc_engine.arrays import Array
@@ -301,7 +301,7 @@ class Joint:
         ).T
 
 
-def frame_of(step: Step) -> Frame:
+def frame_of(step: LoopMap) -> Frame:
     return Frame(step.box.mean(axis=1), np.diag(np.ptp(step.box, axis=1) / 2))
 
 

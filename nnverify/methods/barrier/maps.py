@@ -17,7 +17,7 @@ _WIDE = 1e6  # an open side is tried so far out
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
+class LoopMap:
     """The closed loop. If `relaxed`, more states count: those beyond walls that a proof cannot use.
 
     Such a wall crosses the directions in which the map is affine, where boxes are never halved.
@@ -99,7 +99,7 @@ class Constraints:
         return Affine(frame.origin, self(frame.origin), A, np.zeros((len(A),) * 2))
 
 
-Map = Step | Constraints
+Map = LoopMap | Constraints
 
 
 def pushed(points: Array, A: Array, b: Array, frame: Frame) -> Array:

@@ -11,7 +11,7 @@ from nnverify.certificates.barrier import Frame, Quadratic
 from nnverify.checker.barrier.quadratic import SubGaussian
 from nnverify.methods.barrier.budget import WorkBudget
 from nnverify.methods.barrier.linearisation import Affine, NoFit, linearised, whitening
-from nnverify.methods.barrier.maps import Step
+from nnverify.methods.barrier.maps import LoopMap
 from nnverify.model.problem import Problem
 from smc_engine.arrays import Array
 
@@ -38,7 +38,7 @@ class View(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Reference:
     problem: Problem
-    step: Step
+    step: LoopMap
     states: Array  # (n, 2): the box
     steps: int  # how far to look
     budget: WorkBudget

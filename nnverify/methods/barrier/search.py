@@ -20,7 +20,7 @@ from nnverify.checker.barrier.induction import UnionBound
 from nnverify.methods.barrier.budget import OutOfWork, WorkBudget
 from nnverify.methods.barrier.cover import TubeCover
 from nnverify.methods.barrier.invariant import InvariantCover
-from nnverify.methods.barrier.maps import Step
+from nnverify.methods.barrier.maps import LoopMap
 from nnverify.methods.barrier.reference import Reference
 from nnverify.methods.barrier.risks import Risks, arrival
 from nnverify.methods.job import Job, Proposal, Stop
@@ -135,7 +135,7 @@ class Search:
     def steps(self) -> Iterator[None]:
         """Yield after each piece of progress, and end by raising."""
         self._check()
-        step, threshold = Step.of(Dynamics.of(self.problem)), self.problem.threshold
+        step, threshold = LoopMap.of(Dynamics.of(self.problem)), self.problem.threshold
         while True:
             piece = max(self.pieces, key=lambda piece: piece.upper)
             if piece.upper <= threshold:
@@ -174,7 +174,7 @@ class Search:
     def _allow(self, *limits: str) -> None:
         self.budget.limit = math.inf if self.job.patient else min(self._limits[k] for k in limits)
 
-    def _attempt(self, piece: Piece, step: Step) -> Iterator[None]:
+    def _attempt(self, piece: Piece, step: LoopMap) -> Iterator[None]:
         """Prove a bound on `piece`, or split it, or move it to its next stage."""
         self._allow("all", "fitting")
         self.job.progress("Fitting a barrier", 0, 0)
@@ -236,7 +236,7 @@ class Search:
         self._allow("all", "fitting")
         return is_met
 
-    def _survey(self, piece: Piece, step: Step) -> tuple[Risks, float]:
+    def _survey(self, piece: Piece, step: LoopMap) -> tuple[Risks, float]:
         """Simulate runs from `piece`. Return what is to be covered, and the share that fails."""
         problem, horizon, box = self.problem, self.job.settings.horizon, np.array(piece.box)
         arriving = problem.property.terminal > 0 or horizon > MOST_STEPS

@@ -20,7 +20,7 @@ from nnverify.methods.barrier.linearisation import (
     nearest_plane,
     whitening,
 )
-from nnverify.methods.barrier.maps import Constraints, Step, pushed
+from nnverify.methods.barrier.maps import Constraints, LoopMap, pushed
 from nnverify.methods.barrier.proof import SLACK, Candidate, Prover
 from nnverify.methods.barrier.reference import Reference
 from smc_engine.arrays import Array
@@ -92,7 +92,7 @@ class Tube:
         self._narrow(best, k)
         return link
 
-    def _setting(self, section: Quadratic, k: int) -> tuple[Step, Array, bool, Array]:
+    def _setting(self, section: Quadratic, k: int) -> tuple[LoopMap, Array, bool, Array]:
         """Return the step, the samples that shape its image, whether any goes on, and its blur."""
         step, points = self.reference.step, _samples(section, self._floor)
         if (exact := self._obligations.dynamics_at(k)).stops != step.exact.stops:
@@ -119,7 +119,7 @@ class Tube:
     def _cost(self, root: Array, k: int) -> float:
         return float(np.sum(self.reference.costs[k + 1] @ root * root))
 
-    def _blur(self, section: Quadratic, step: Step) -> Array:
+    def _blur(self, section: Quadratic, step: LoopMap) -> Array:
         """Return the errors (d,) of the enclosures on boxes as small as the proof can afford."""
         frame, size = unit_ball(section), len(section.centre)
         half = self._boxes ** (-1 / np.linalg.matrix_rank(step.bends @ frame.basis))
@@ -130,7 +130,7 @@ class Tube:
         return np.quantile(patches.errors[known], 0.8, axis=0) if known.any() else np.zeros(size)
 
     def _fitted(
-        self, section: Quadratic, step: Step, points: Array, k: int, blur: Array
+        self, section: Quadratic, step: LoopMap, points: Array, k: int, blur: Array
     ) -> Quadratic:
         """Return a small section whose expectation, after the map, is under max(section, floor)."""
         reference, frame, size = self.reference, unit_ball(section), len(section.centre)

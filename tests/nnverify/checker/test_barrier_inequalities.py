@@ -23,7 +23,7 @@ from nnverify.checker.barrier.quadratic import (
     seen_from,
 )
 from nnverify.methods.barrier.budget import WorkBudget
-from nnverify.methods.barrier.maps import Step
+from nnverify.methods.barrier.maps import LoopMap
 from nnverify.methods.barrier.proof import Candidate, Prover
 from nnverify.methods.barrier.tube import unit_ball
 from nnverify.model.laws import checked_law
@@ -114,7 +114,7 @@ def test_boxes_and_hulls_hold_their_ellipsoids():
 def test_a_proof_holds_however_early_it_stops(boxes):
     for seed in (0, 2, 3, 4, 8):
         rng, problem = np.random.default_rng(seed), known_loop(seed)[0]
-        step, budget = Step.of(Dynamics.of(problem)), WorkBudget(Checker(problem, 1), np.inf)
+        step, budget = LoopMap.of(Dynamics.of(problem)), WorkBudget(Checker(problem, 1), np.inf)
         size = len(step.box)
         q, f = quadratic(rng, size, steepness=4), quadratic(rng, size, steepness=2)
         candidate, frame = Candidate(step, f, q, -4.0, seed != 2), Frame(q.centre, np.eye(size) / 4)

@@ -159,8 +159,6 @@ def damaged(rng, certificate):
         at = rng.integers(array.size)
         old = array.flat[at]
         array.flat[at] = rng.choice([NAN, INF, 0, 1e18, 1e-300, -old, old + 1, old - 1, old / 2])
-    with np.errstate(invalid="ignore"):
-        arrays |= {name: arrays[name].astype(np.int64) for name in ("counts", "sizes")}
     try:
         return Partition.from_arrays(arrays)
     except (ArithmeticError, LookupError, TypeError, ValueError):

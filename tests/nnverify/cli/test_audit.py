@@ -43,7 +43,7 @@ def test_the_verdict_is_made_again_without_the_stored_bounds(result, tmp_path):
         {"change": lambda manifest: manifest["problem"]["property"].update(threshold=1e-5)},
         {"change": lambda manifest: manifest.update(verdict="fails")},
         {"change": lambda manifest: manifest.update(certificates=["novel"])},
-        {"arrays": lambda stored: {"certificates.0.lines_0": np.array([np.nan])}},
+        {"arrays": lambda stored: {"certificates.0.lines.0": np.array([np.nan])}},
         {"arrays": lambda stored: {"controller.biases.0": stored["controller.biases.0"] + 30}},
     ],
 )

@@ -75,7 +75,7 @@ def test_a_querys_limit_covers_the_reading(written, monkeypatch, q, answer):
 
 @pytest.mark.parametrize("name", ["substeps", "names"])
 def test_a_long_step_is_enclosed_and_evaluated_in_short_calls(written, name):
-    graph, looks = nv.load_problem(written(LARGE[name])).loop.graph, []
+    graph, looks = nv.load_problem(written(LARGE[name])).system.graph, []
     lows = np.random.default_rng(0).uniform(-1, 1, (40, 2))
     with clock.limited_by(lambda: looks.append(1)):
         whole = graph.enclose(lows, lows + 0.01)

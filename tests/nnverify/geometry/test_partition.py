@@ -103,7 +103,7 @@ def test_rays_along_walls_that_are_parallel_up_to_rounding_leave_no_wild_face():
 def test_a_state_on_a_wall_or_a_border_reads_as_in_a_face_that_holds_it(maze):
     states = np.array([[x, y] for x in range(61) for y in range(61)], dtype=float)
     states = states[~maze.is_unsafe(states)]
-    read = maze.loop.partition.read(states)
+    read = maze.system.partition.read(states)
     matched = np.zeros(len(states), dtype=bool)
     for face in maze.faces:
         agrees = np.isclose(states @ face.gain.T + face.offset, read).all(axis=1)

@@ -17,7 +17,7 @@ from nnverify.methods.barrier import invariant, search
 from nnverify.methods.barrier.budget import WorkBudget
 from nnverify.methods.barrier.cover import TubeCover
 from nnverify.methods.barrier.joint import Joint, sampled
-from nnverify.methods.barrier.maps import Step
+from nnverify.methods.barrier.maps import LoopMap
 from nnverify.methods.barrier.reference import Reference
 from nnverify.methods.barrier.risks import Risks
 from nnverify.methods.job import Job, Settings
@@ -129,7 +129,7 @@ def test_a_resumed_run_keeps_the_chains_that_are_proven(monkeypatch):
 
 def test_the_fit_has_the_derivatives_of_its_objective():
     problem = creeping(domain=box([[-0.3, 0.3], [-0.2, 0.6]]), obstacles=[], horizon=9)
-    budget, step = WorkBudget(Checker(problem, 9), math.inf), Step.of(Dynamics.of(problem))
+    budget, step = WorkBudget(Checker(problem, 9), math.inf), LoopMap.of(Dynamics.of(problem))
     reference = Reference(problem, step, problem.initial_sets[0].bounds, 9, budget)
     samples = sampled(reference, spread_over(step.box, 200))
     hazard = Risks(reference, Barrier(reference.states, 9)).hazards[0]
