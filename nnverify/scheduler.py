@@ -222,7 +222,8 @@ class _Scheduler:
         maps = [] if self._is_open() else [s for s in ran if s.method.goes_on(self.job)]
         stops = [s.stop for s in (*maps, *([self._best()] if ran else []), *ran) if s.stop]
         cut_short = [stop for stop in stops if stop.limit == "time"]
-        return (cut_short or stops or [Stop("no method can decide the verdict")])[0]
+        passed = [Stop(s.last.why_never) for s in ran if s.last and s.last.why_never]
+        return (cut_short or stops or passed or [Stop("no method can decide the verdict")])[0]
 
     def _advice(self, stop: Stop) -> str:
         """Say what would help an open verdict, and whether more time would."""

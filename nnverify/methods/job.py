@@ -55,6 +55,7 @@ class Proposal(NamedTuple):
     cells: int = 0
     stop: Stop | None = None
     outlook: float | None = None  # further seconds to the verdict: inf for never, None if unknown
+    why_never: str = ""  # for people, if the outlook is infinite
 
 
 @dataclass

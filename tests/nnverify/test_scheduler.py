@@ -101,6 +101,12 @@ def test_the_advice_says_whether_more_time_would_help(table, proposal, advice):
     assert nv.verify(regulator(), time_limit=5).advice.endswith(advice)
 
 
+def test_a_barrier_that_passes_says_why():
+    result = nv.verify(regulator(threshold=1e-9), "barrier", until="verdict")  # the truth is 9e-7
+    assert result.verdict == "undecided"
+    assert result.stopped.startswith("failure seems too likely")
+
+
 def test_a_method_cannot_hand_over_a_bound(table):
     table(
         "liar",

@@ -49,6 +49,7 @@ _COMMON = 0.3  # failure so frequent is beyond bounds of this kind
 
 _VERDICT, _TIGHTEN, _DONE = range(3)  # a piece aims at the threshold, then at the best to be had
 _GRID = 'try the grid, with method="coupled"'
+_TOO_LIKELY = "failure seems too likely for a barrier to meet the threshold"
 _WORK = Stop(
     "the barrier method's limit on work was reached", "set a time limit, which lifts it", "work"
 )
@@ -128,9 +129,9 @@ class Search:
         }
         above = [piece for piece in self.pieces if piece.upper > self.problem.threshold]
         is_lost = any(piece.stage == _TIGHTEN and not self.was_cut_short(piece) for piece in above)
-        outlook = math.inf if is_lost else self._seconds_to_go
+        outlook, why_never = (math.inf, _TOO_LIKELY) if is_lost else (self._seconds_to_go, "")
         certificates = [*self._older, *([self._found] if self._found.barriers else [])]
-        return Proposal(certificates, state, self.budget.boxes, stop, outlook)
+        return Proposal(certificates, state, self.budget.boxes, stop, outlook, why_never)
 
     def steps(self) -> Iterator[None]:
         """Yield after each piece of progress, and end by raising."""

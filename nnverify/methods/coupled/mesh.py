@@ -13,6 +13,7 @@ from nnverify.step.frame import Frame
 from smc_engine.arrays import Array
 
 ORDER = 1.5  # the gap falls about as this power of the cells' width: 2 if smooth, 1 at a jump
+GROWTH_FOR_A_VERDICT = 4.0  # the next grid may well decide it, so a long stride is wasted
 
 _STEERED_SHARE = 0.8  # of the lines; the others stay as they were, lest the indicators mislead
 _BINS = 48  # on an axis, in which the visits of simulated runs are counted

@@ -18,6 +18,7 @@ from nnverify.checker.grid.sweep import Sweep, is_doomed, sweep_of
 from nnverify.methods.coupled import budget, mesh
 from nnverify.methods.coupled.budget import Budget, Cost
 from nnverify.methods.coupled.indicators import error_indicators, exit_probability, mean_gap
+from nnverify.methods.coupled.outlook import seconds_to_verdict
 from nnverify.methods.coupled.quality import Quality, quality_of
 from nnverify.methods.coupled.settling import settle
 from nnverify.methods.job import Job, Proposal, Stop
@@ -35,7 +36,6 @@ DEFAULT_TOLERANCE = 0.01
 
 _FIRST_CELLS = (200, 2_500, 8_000, 15_000)  # by dimension; the last holds beyond
 _LEAST_GROWTH, _GREATEST_GROWTH = 1.5, 16.0
-_GROWTH_FOR_A_VERDICT = 4.0  # the next grid may well decide it, so a long stride is wasted
 _REAL_GROWTH = 1.1  # a grid with fewer cells than this times the last is not worth a sweep
 _OVERSHOOT = 1.15  # on the predicted need: a grid that just misses the tolerance costs another
 _HOPELESS = 0.9  # a mean gap at which the bounds say next to nothing
@@ -72,7 +72,9 @@ def run(job: Job, near: bool = False) -> Iterator[Proposal]:
         if stop is budget.MEMORY and job.settings.cells is not None:
             raise _too_many_cells(job)
         result, state = refinement.result, dict(refinement.state)
-        yield Proposal(result.certificates, state, refinement.cells, stop)
+        problem, trend = job.problem, state.get("trend", ())
+        outlook = seconds_to_verdict(trend, problem.threshold, problem.dimension)
+        yield Proposal(result.certificates, state, refinement.cells, stop, outlook)
 
 
 class _Refinement:
@@ -118,6 +120,9 @@ class _Refinement:
         self.state |= {} if self.region is None else {"region": self.region.tolist()}
         self.sweep, self.cells = sweep, grid.size
         self._adopt(newest)
+        if initial := self.result.initial_bounds():
+            latest = [grid.size, self.state["pace"] * work, *initial]
+            self.state["trend"] = [*self.state.get("trend", ())[-1:], latest]
         return None
 
     def _certificate(self, grid: Grid) -> GridCertificate:
@@ -246,10 +251,10 @@ def _own_horizons(horizon: int) -> tuple[int, ...]:
 def _growth(quality: Quality, tolerance: float, dimension: int, affordable: float) -> float:
     """Return the factor on the cells: one of the equal steps to the size that should suffice."""
     if tolerance == math.inf:  # only the initial set matters, and its gap foretells little
-        total, longest = min(affordable, _GREATEST_GROWTH**2), _GROWTH_FOR_A_VERDICT
+        total, longest = min(affordable, _GREATEST_GROWTH**2), mesh.GROWTH_FOR_A_VERDICT
     else:
         excess = max(quality.gap, quality.undecided) / max(tolerance, 1e-9)
-        least = _GROWTH_FOR_A_VERDICT if quality.verdict_open else 2
+        least = mesh.GROWTH_FOR_A_VERDICT if quality.verdict_open else 2
         total = min(max((_OVERSHOOT * excess) ** (dimension / mesh.ORDER), least), affordable)
         longest = min(_GREATEST_GROWTH, 4.0**dimension)
     return total ** (1 / math.ceil(math.log(total) / math.log(longest)))

@@ -154,7 +154,7 @@ def damaged(rng, certificate):
     name = rng.choice([name for name, array in arrays.items() if array.size])
     array = arrays[name]
     if rng.random() < 0.15:
-        arrays[name] = [array[1:], array[::-1], array[..., None]][rng.integers(3)]
+        arrays[name] = [array.ravel()[1:], np.flip(array), array[..., None]][rng.integers(3)]
     else:
         at = rng.integers(array.size)
         old = array.flat[at]

@@ -1,16 +1,19 @@
 """When the coupled method stops, and that it gets there the same way every time."""
 
 import itertools
+import re
 import tracemalloc
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy.special import ndtr
+from scipy.special import expit, logit, ndtr
 
 import nnverify as nv
 from nnverify import clock
 from nnverify.methods.coupled import budget
+from nnverify.methods.coupled.mesh import ORDER
+from nnverify.methods.coupled.outlook import seconds_to_verdict
 from nnverify.methods.job import TIME, Job, Settings
 from nnverify.model.working import safe_sample
 from nnverify.scheduler import improve
@@ -53,6 +56,31 @@ def test_refinement_goes_on_until_a_close_verdict_on_a_rare_event_is_decided(fac
     result = nv.verify(replace(problem, threshold=factor * worst), tolerance=1, workers=1)
     assert result.verdict == verdict
     assert result.initial_bounds().lower <= worst <= result.initial_bounds().upper
+
+
+@pytest.mark.parametrize("truth", [0.0099, 0.0101])
+def test_the_outlook_is_the_time_of_the_grid_at_which_the_trend_crosses_the_threshold(truth):
+    def grid(cells):  # in the plane, at a millisecond a cell
+        error = 100 * cells ** (-ORDER / 2)
+        return [cells, cells / 1000, *expit(logit(truth) + np.array([-error, 2 * error]))]
+
+    enough = next(c for c in itertools.count(1000, 1000) if not grid(c)[2] <= 0.01 < grid(c)[3])
+    outlook = seconds_to_verdict([grid(1000), grid(4000)], 0.01, 2)
+    assert outlook == pytest.approx(1.5 * enough / 1000, rel=0.01)
+
+
+@pytest.mark.parametrize("bounds", [(0.0, 1.0), (0.001, 0.5)])
+def test_bounds_that_stand_still_give_no_outlook(bounds):
+    assert seconds_to_verdict([[100, 1, *bounds], [400, 4, *bounds]], 0.01, 2) is None
+
+
+def test_a_grid_that_runs_out_of_work_says_how_much_more_time_may_decide(monkeypatch):
+    problem = replace(WALK, obstacles=(), initial=nv.Shape.box([[2, 2.5], [0, 1]]))
+    problem = replace(problem, threshold=0.004064)  # some 0.1% above the truth
+    monkeypatch.setattr(budget, "_WORK", (3e7,))
+    result = nv.verify(problem, "coupled", until="verdict", workers=1)
+    assert result.verdict == "undecided"
+    assert re.fullmatch(r"give a time limit: about \d+ s more may decide it", result.advice)
 
 
 def test_lines_go_to_the_walls_and_to_the_axis_that_matters():
