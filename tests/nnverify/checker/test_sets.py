@@ -193,7 +193,7 @@ def test_no_damaged_or_foreign_certificate_gives_a_false_bound(seed):
     point = SetsCertificate.whole(states[0][:, None].repeat(2, axis=1), own.manners[0])
     other = known_loop(seed + 4)[0]
     foreign = SetsCertificate.whole(other.initial_sets[0].bounds, random_manner(other, rng))
-    exact = truth(problem.horizon)
+    exact = np.where(problem.property.is_unsafe(states, 0), 1.0, truth(problem.horizon))
     for certificate in (own, point, foreign, *(damaged(c, rng) for c in (own, point) * 3)):
         lower, upper = Checker(problem, problem.horizon).result([certificate]).interval(states)
         assert (upper >= exact * (1 - QUADRATURE_ERROR)).all()
