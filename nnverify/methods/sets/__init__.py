@@ -29,7 +29,7 @@ _TAILS = (0.6, 0.1)
 _FINE_TAILS = (1e-2, 1e-4, 1e-8)  # tried once the verdict is known
 _PROBES = 8  # starts on which a manner must do well
 _WITNESSES = 8  # starts from which failure is looked for
-_WORTH_A_SEARCH = 0.1  # of the threshold: a chance at first glance, which is that rough
+_WORTH_A_SEARCH = 0.1  # of the threshold: a chance, or a lower bound, before the search
 
 _DONE = Stop("the initial set was followed forward")
 _SPREAD = Stop("the sets that were followed spread too far")
@@ -127,6 +127,8 @@ class _Search:
             return False
         if refutes(start[None], with_tiles=chance > self.aim):
             return True
+        if chance < 0.5 and self.witness.lower <= _WORTH_A_SEARCH * self.aim:
+            return False  # the run without noise passes, and a better start would not be enough
         worst = worst_run(problem, horizon)
         return worst is not None and refutes(worst.start[None], worst.probability > self.aim)
 

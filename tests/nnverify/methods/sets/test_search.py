@@ -97,7 +97,14 @@ def test_a_goal_that_is_only_likely_is_bounded_from_above():
 
 
 def test_a_run_resumes_from_its_tree(tmp_path):
-    problem = parking()
+    problem = nv.Problem(
+        next=["sin(x0)**2 + cos(x0)**2"],  # 1, which only narrow parts show
+        controller=idle(1, 1),
+        obstacles=[box([[1.01, 2]]).during(1)],
+        initial=box([[0, 6]]),
+        horizon=2,
+        threshold=0.5,
+    )
     job = Job(problem, Settings(problem.horizon, "sets", until="verdict"))
     *steps, unbroken = improve(job)
     assert len(steps) > 2
