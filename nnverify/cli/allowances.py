@@ -9,7 +9,16 @@ PACKING = 0.6
 SHARES = 0.6
 REPORT = 1.1
 
+SAMPLING = 5.0  # not of overtime: the most for the sampled interval after an undecided verdict
+
 _REPORT_SHARE, _LONGEST_REPORT = 0.1, 10.0
+_SAMPLING_SHARE, _LEAST_SAMPLING = 0.1, 1.5  # in less, the pilot seldom ends
+
+
+def kept_for_sampling(time_limit: float | None) -> float:
+    """Return the seconds of the limit that the method leaves if its verdict is still open."""
+    seconds = min(_SAMPLING_SHARE * (time_limit or 0.0), SAMPLING)
+    return seconds if seconds >= _LEAST_SAMPLING else 0.0
 
 
 def kept_for_report(time_limit: float | None) -> float:

@@ -6,9 +6,9 @@ from typing import Annotated
 from typer import Argument, Option
 
 from nnverify.cli import options
+from nnverify.cli.answer import print_result
 from nnverify.cli.progress import announcing_compilation, note, showing_progress
 from nnverify.cli.status import DoesNotHold
-from nnverify.cli.verify import print_result
 
 
 def audit(
@@ -22,6 +22,7 @@ def audit(
 ) -> None:
     """Check a saved result again, from its certificates alone."""
     from nnverify.auditing import audited
+    from nnverify.model import wording
     from nnverify.parallel import Workers
 
     with (
@@ -34,6 +35,8 @@ def audit(
     for cause in found.rejections:
         note(f"A certificate was rejected. {cause}.")
     outcome = "confirmed" if found.confirms else "NOT confirmed"
+    if found.confirms and wording.rests_on_samples(found.result):
+        outcome += f" on fresh samples, {wording.confidence_text(found.result)}"
     (note if as_json else print)(f"The saved verdict, {found.claimed or 'none'}, is {outcome}.")
     if not found.confirms:
         raise DoesNotHold

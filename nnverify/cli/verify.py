@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Annotated, Literal
 from typer import Option
 
 from nnverify import clock
-from nnverify.cli import allowances, options
+from nnverify.cli import allowances, options, outlook
+from nnverify.cli.answer import print_result
 from nnverify.cli.progress import announcing_compilation, note, showing_progress
 from nnverify.cli.signals import interrupts
 from nnverify.cli.status import DoesNotHold
@@ -39,8 +40,15 @@ def verify(
         bool, Option("--check", help="Exit with status 1 unless the property holds.")
     ] = False,
     method: Annotated[
-        str, Option(metavar="NAME", help="auto, coupled, barrier, paper or imc.")
+        str, Option(metavar="NAME", help="auto, sets, coupled, barrier, sampled, paper or imc.")
     ] = "auto",
+    confidence: Annotated[
+        float | None,
+        Option(metavar="C", help="Also count sampled bounds of this confidence, as 0.999999."),
+    ] = None,
+    seed: Annotated[
+        int | None, Option(metavar="N", help="Of the samples. Default: made from the problem.")
+    ] = None,
     until: Annotated[
         str, Option(metavar="tolerance|verdict", help="verdict: stop once that is decided.")
     ] = "tolerance",
@@ -95,6 +103,8 @@ def verify(
         normalize=normalize,
         refine=refine,
         theory=theory,
+        confidence=confidence,
+        seed=seed,
     )
     job = Job(problem, settings, started=started)
     with Workers(options.means(workers, scheduler), job.seconds_left()) as means:
@@ -153,7 +163,8 @@ def _run_and_report(
     else:
         if earlier:
             note(f"Resuming the run saved in {out}.")
-        result = _run(job, earlier, checkpoints, deadline, overtime)
+        kept = 0.0 if as_json else outlook.seconds_kept(job)
+        result = _run(job, earlier, checkpoints, deadline, kept, overtime)
     with interrupts.held():
         estimate, is_written = None, False
         try:
@@ -164,7 +175,7 @@ def _run_and_report(
             finally:  # a closed pipe must not cost the result
                 is_written = out is not None and (result is earlier or _save(result, out, overtime))
             if not as_json and result.verdict == "undecided":
-                estimate = _print_estimate(result, deadline)
+                estimate = _print_outlook(job, result, deadline)
         finally:
             if out is not None and is_written:
                 with overtime.up_to(allowances.REPORT):
@@ -172,12 +183,6 @@ def _run_and_report(
     if result.stopped == _INTERRUPTED:
         raise KeyboardInterrupt
     return result
-
-
-def print_result(result: "Result", as_json: bool) -> None:
-    from nnverify.formats.saved import summary
-
-    print(json.dumps(summary(result), indent=1) if as_json else _described(result), flush=True)
 
 
 def _estimate(result: "Result", deadline: float, seconds: float) -> "Estimate | Literal[False]":
@@ -193,15 +198,11 @@ def _estimate(result: "Result", deadline: float, seconds: float) -> "Estimate | 
     return estimate_beside(result, check) or False
 
 
-def _print_estimate(result: "Result", deadline: float) -> "Estimate | Literal[False]":
-    from nnverify.estimation.wording import beside_proof
-
-    if estimate := _estimate(result, deadline, _ESTIMATE_SECONDS):
-        print("\n".join(beside_proof(estimate, result)), flush=True)
-    else:
-        print(
-            "`nnverify estimate` suggests, without proof, whether the property holds.", flush=True
-        )
+def _print_outlook(job: "Job", result: "Result", deadline: float) -> "Estimate | Literal[False]":
+    """Say what is known of an undecided verdict without proof. None of it enters the result."""
+    ending = min(deadline, clock.now() + _ESTIMATE_SECONDS)
+    estimate = _estimate(result, deadline, _ESTIMATE_SECONDS)
+    print("\n".join(outlook.sentences(job, result, estimate or None, ending)), flush=True)
     return estimate
 
 
@@ -238,15 +239,24 @@ def _run(
     earlier: "Result | None",
     checkpoints: "Checkpoints | None",
     deadline: float,
+    kept: float,
     overtime: clock.Overtime,
 ) -> "Result":
+    """Run the methods until `deadline`, or `kept` seconds less if the verdict is then open."""
     from nnverify.scheduler import improve, unbounded
 
-    best = earlier or unbounded(job)
+    best, is_open = earlier or unbounded(job), True
+
+    def check_while_open() -> None:
+        if clock.now() >= deadline - kept and is_open:
+            raise OutOfTime
+
     try:
         with announcing_compilation(), showing_progress() as progress:
             results = improve(replace(job, progress=progress), earlier)
+            results = clock.paced(results, check_while_open) if kept else results
             for best in clock.paced(results, clock.until(deadline)):
+                is_open = best.verdict == "undecided"
                 if checkpoints:
                     with suppress(OutOfTime), overtime.up_to(allowances.SHARES):
                         checkpoints.offer(best)
@@ -257,27 +267,3 @@ def _run(
         advice = "run the same command again to go on" if checkpoints else "let it run to its end"
         return replace(best, finished=False, stopped=_INTERRUPTED, advice=advice)
     return best
-
-
-def _described(result: "Result") -> str:
-    from nnverify.model import wording
-
-    problem, (safe, unsafe, undecided) = result.problem, wording.share_texts(result)
-    lines = [f"Verdict: {result.verdict or 'none'}", wording.verdict_sentence(result)]
-    if result.verdict == "fails" and (state := result.worst_state) is not None:
-        lines.append(f"It fails from the initial state {wording.state_text(state)}.")
-    cells = f"{result.cells:,} cells, " if result.cells else ""
-    shares = (
-        f"Of {wording.whole_text(problem)}, {safe} is proven "
-        f"({problem.threshold}, {result.horizon})-safe, "
-        f"{unsafe} is proven unsafe and {undecided} is undecided."
-    )
-    lines += [
-        wording.flow_sentence(problem),
-        wording.local_sentence(result) or shares,
-        f"Method {result.method}, {cells}{result.seconds:.1f} s. "
-        f"It stopped because {result.stopped}.",
-    ]
-    if result.advice:
-        lines.append(f"For tighter bounds, {result.advice}.")
-    return "\n".join(filter(None, lines))

@@ -29,11 +29,13 @@ def estimate_sentences(
 
 def beside_proof(found: Estimate, result: Result) -> list[str]:
     """Word an estimate that is shown with a result. One that the bounds refute gives no figure."""
-    lower, upper = result.initial_bounds() or (0.0, 1.0)
-    is_low = (found.probability or found.interval[1]) < lower
-    if is_low or found.probability > upper:
-        side = "under the proven lower" if is_low else "over the proven upper"
-        return [f"An estimate by simulation came out {side} bound, and is left out.", *_how(found)]
+    for kind, each in (("proven", result.proven), ("sampled", result)):
+        lower, upper = each.initial_bounds() or (0.0, 1.0)
+        is_low = (found.probability or found.interval[1]) < lower
+        if is_low or found.probability > upper:
+            side = f"under the {kind} lower" if is_low else f"over the {kind} upper"
+            refuted = f"An estimate by simulation came out {side} bound, and is left out."
+            return [refuted, *_how(found)]
     sentences = estimate_sentences(found, result.problem, result.horizon)
     if result.verdict == "undecided":
         sentences.append(_outlook(found, result.problem, result.horizon))

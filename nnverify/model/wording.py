@@ -9,7 +9,7 @@ from nnverify.geometry.polytope import Polytope
 from nnverify.model.initial import initial_set
 from nnverify.model.plant import FormulaPlant
 from nnverify.model.problem import FOREVER, Problem
-from nnverify.model.result import Result
+from nnverify.model.result import Interval, Result
 from nnverify.model.working import shown_box
 from smc_engine.arrays import Array
 
@@ -34,8 +34,19 @@ def share_texts(result: Result) -> tuple[str, str, str]:
 
 def local_sentence(result: Result) -> str:
     """Stand in for the shares, where they would seem to contradict the verdict."""
-    is_local = result.verdict == "holds" and share_texts(result)[2] == "100.0%"
+    is_local = result.verdict == "holds" or rests_on_samples(result)
+    is_local = is_local and share_texts(result)[2] == "100.0%"
     return "The bounds say little about states outside the initial set." * is_local
+
+
+def start_sentence(result: Result) -> str:
+    """Name a state from which the property fails, if it does. A proof's goes before a sample's."""
+    is_sampled = rests_on_samples(result)
+    state = (result if is_sampled else result.proven).worst_state
+    if result.verdict != "fails" or state is None:
+        return ""
+    proviso = f", {confidence_text(result)}" * is_sampled
+    return f"It fails from the initial state {state_text(state)}{proviso}."
 
 
 def state_text(state: Array) -> str:
@@ -107,8 +118,57 @@ def flow_sentence(problem: Problem) -> str:
     )
 
 
+def confidence_text(result: Result) -> str:
+    return f"with confidence {result.confidence}"
+
+
+def rests_on_samples(result: Result) -> bool:
+    """Say whether the proofs alone would give another verdict."""
+    return result.confidence < 1 and result.proven.verdict != result.verdict
+
+
+def basis_text(result: Result) -> str:
+    """Say what a decided verdict rests on, where there are sampled bounds that it might."""
+    if result.confidence == 1 or result.verdict not in ("holds", "fails"):
+        return ""
+    return confidence_text(result) if rests_on_samples(result) else "by proof"
+
+
+def verdict_text(result: Result) -> str:
+    return ", ".join(filter(None, [result.verdict or "none", basis_text(result)]))
+
+
+def range_text(bounds: Interval, threshold: float) -> str:
+    """Print both bounds, with as many digits as it takes to bear their verdict out."""
+    for digits in range(_DIGITS, 18):
+        lower, upper = lower_text(bounds.lower, digits), upper_text(bounds.upper, digits)
+        printed = (float(lower) > threshold, float(upper) <= threshold)
+        if printed == (bounds.lower > threshold, bounds.upper <= threshold):
+            break
+    return lower if lower == upper else f"between {lower} and {upper}"
+
+
 def verdict_sentence(result: Result) -> str:
-    """State the verdict and both bounds on the initial set."""
+    """State the verdict and both bounds on the initial set, and which of them are sampled."""
+    proven, threshold = result.proven, result.problem.threshold
+    bounds, sure = result.initial_bounds(), proven.initial_bounds()
+    if proven is result or bounds is None or sure is None:
+        return _verdict_sentence(result)
+    confident = confidence_text(result)
+    if bounds == sure:
+        return f"{_verdict_sentence(proven)} That is proven: samples {confident} add nothing."
+    if proven.verdict == result.verdict != "undecided":
+        return (
+            f"{_verdict_sentence(proven)} That is proven. Sampled bounds put it "
+            f"{range_text(bounds, threshold)}, {confident}."
+        )
+    return (
+        f"{_verdict_sentence(result, f'{confident}, ')} That rests on samples, and is no proof. "
+        f"By proofs alone it is {range_text(sure, threshold)}."
+    )
+
+
+def _verdict_sentence(result: Result, proviso: str = "") -> str:
     bounds, threshold = result.initial_bounds(), result.problem.threshold
     chance = f"the probability of failing {within_text(result.horizon)}"
     if bounds is None:
@@ -116,21 +176,15 @@ def verdict_sentence(result: Result) -> str:
             f"There is no initial set to give a verdict on. On {share_texts(result)[0]} of the "
             f"safe set, {chance} is proven to be at most {threshold}."
         )
-    # Use as many digits as it takes for the printed bounds to bear the verdict out.
-    for digits in range(_DIGITS, 18):
-        lower, upper = lower_text(bounds.lower, digits), upper_text(bounds.upper, digits)
-        printed = (float(lower) > threshold, float(upper) <= threshold)
-        if printed == (bounds.lower > threshold, bounds.upper <= threshold):
-            break
     opening, relation = {
         "holds": ("The property holds", "within"),
         "fails": ("The property fails", "above"),
         "undecided": ("The property is undecided", "on either side of"),
     }[str(result.verdict)]
-    amount = lower if lower == upper else f"between {lower} and {upper}"
     return (
-        f"{opening}: from the worst initial state, {chance} is {amount}, "
-        f"{relation} the threshold {threshold}.{_unsafe_start(result.problem)}"
+        f"{opening}: {proviso}from the worst initial state, {chance} is "
+        f"{range_text(bounds, threshold)}, {relation} the threshold {threshold}."
+        f"{_unsafe_start(result.problem)}"
     )
 
 

@@ -21,7 +21,7 @@ from nnverify.model.simulation import (
     simulated_steps,
     trajectories,
 )
-from nnverify.model.wording import steps_text
+from nnverify.model.wording import confidence_text, steps_text
 from nnverify.report import style
 from nnverify.report.planes import plane_of, state_or_focus
 from nnverify.report.scale import Scale
@@ -66,9 +66,13 @@ def plot_horizon(
     By default it is the worst initial state, and the upper bound is that of the whole initial set.
     """
     start, horizons = state_or_focus(result, state, "state"), shown_horizons(result)
-    lower, upper = np.transpose([bounds_at(result, start, k) for k in horizons])
-    if state is None and result.worst_state is not None:
-        upper = np.array([b.upper for k in in_time(horizons) if (b := result.initial_bounds(k))])
+    is_of_set = state is None and result.worst_state is not None
+    lower, upper = curves = _curves(result, start, horizons, is_of_set)
+    proven = _curves(result.proven, start, horizons, is_of_set) if result.confidence < 1 else curves
+    below, above = (
+        f"{end} bound" + f" (sampled, {confidence_text(result)})" * bool(differs)
+        for end, differs in zip(("lower", "upper"), (curves != proven).any(axis=1), strict=True)
+    )
     simulations = _simulate(result, start, runs, seed)
     threshold = result.problem.threshold
     ax = style.axes_or_new(ax)
@@ -82,8 +86,8 @@ def plot_horizon(
         lower, upper, suffix = lower.repeat(2), upper.repeat(2), f", {steps_text(horizons[0])}"
     ax.fill_between(places, lower, upper, color=style.SKY, alpha=0.2, linewidth=0)
     handles: list[Artist] = [
-        *ax.plot(places, upper, "v-", color=style.VERMILION, ms=4, label=f"upper bound{suffix}"),
-        *ax.plot(places, lower, "^-", color=style.BLUE, ms=4, label=f"lower bound{suffix}"),
+        *ax.plot(places, upper, "v-", color=style.VERMILION, ms=4, label=above + suffix),
+        *ax.plot(places, lower, "^-", color=style.BLUE, ms=4, label=below + suffix),
         _draw_simulation(ax, simulated[simulated < len(simulations)], simulations, floor),
         ax.axhline(threshold, color=style.INK, ls="--", lw=1, label=f"threshold {threshold:g}"),
     ]
@@ -95,6 +99,14 @@ def plot_horizon(
         ax.set_xticks([*ticks, places.mean()], [*map(str, ticks), end])
     style.legend_below(ax, handles, columns=2)
     return ax
+
+
+def _curves(result: Result, start: Array, horizons: list[int], is_of_set: bool) -> Array:
+    """The lower and the upper bounds (2, horizons). The upper may be of the whole initial set."""
+    curves = np.transpose([bounds_at(result, start, k) for k in horizons])
+    if is_of_set:
+        curves[1] = [b.upper for k in in_time(horizons) if (b := result.initial_bounds(k))]
+    return curves
 
 
 def _settled(simulations: list[Simulation], horizon: int) -> int:

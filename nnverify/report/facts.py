@@ -48,11 +48,13 @@ def problem_facts(result: Result) -> dict[str, str]:
 
 
 def run_facts(result: Result) -> dict[str, str]:
-    facts = {"method": result.method}
+    facts, unused = {"method": result.method}, ["horizon", "method"]
+    unused += _PAPER_SETTINGS * (result.method != "paper")
+    unused += ("confidence", "seed") * (result.settings.get("confidence") is None)
     for key, value in result.settings.items():
         if key == "memory":
             facts["memory limit"] = f"{value / 2**30:.3g} GiB"
-        elif key not in ("horizon", "method", *(_PAPER_SETTINGS * (result.method != "paper"))):
+        elif key not in unused:
             facts[key.replace("_", " ")] = "default" if value is None else str(value)
     return facts | {
         "cells used": f"{result.cells:,}",

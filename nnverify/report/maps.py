@@ -70,9 +70,9 @@ def plot_regions(
 def sample(
     result: Result, plane: Plane, horizon: int | None, pixels: int = PIXELS
 ) -> tuple[Array, Array]:
-    """The lower and upper bounds (rows, pixels) at the centres of the pixels."""
+    """The proven lower and upper bounds (rows, pixels) at the centres of the pixels."""
     states = plane.pixel_centres(pixels).reshape(-1, result.problem.dimension)
-    lower, upper = result.interval(states, horizon)
+    lower, upper = result.proven.interval(states, horizon)
     return lower.reshape(-1, pixels), upper.reshape(-1, pixels)
 
 

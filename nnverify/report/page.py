@@ -96,9 +96,9 @@ def shows_estimate(result: Result) -> bool:
 
 
 def _page(result: Result, figures: Figures, estimate: Estimate | None, has_run: bool) -> str:
-    horizons = shown_horizons(result)
+    horizons, proven = shown_horizons(result), result.proven  # the maps show proofs alone
     bounds = [
-        result.initial_bounds(k) or bounds_at(result, focus(result), k)
+        proven.initial_bounds(k) or bounds_at(proven, focus(result), k)
         for k in clock.in_time(horizons)
     ]
     data = {
@@ -133,14 +133,13 @@ def _framed(result: Result, body: str, estimate: str = "", scripts: str = "") ->
     """Return the page with its verdict and its settings. The arguments are HTML."""
     problem = result.problem
     notes = [] if result.finished else ["The run is unfinished; its bounds are valid all the same."]
-    if result.verdict == "fails" and (state := result.worst_state) is not None:
-        notes.append(f"It fails from the initial state {wording.state_text(state)}.")
+    notes.append(wording.start_sentence(result))
     notes += [f"For tighter bounds, {result.advice}."] if result.advice else []
     notes.append(wording.flow_sentence(problem))
     parts = {
         "name": escape(problem.name or "Unnamed problem"),
-        "verdict": result.verdict or "no verdict",
-        "verdict_class": result.verdict or "none",
+        "verdict": wording.verdict_text(result) if result.verdict else "no verdict",
+        "verdict_class": (result.verdict or "none") + " sampled" * wording.rests_on_samples(result),
         "sentence": escape(wording.verdict_sentence(result)),
         "notes": escape(" ".join(notes).strip()),
         "ground_rows": _rows(grounds(result)),
@@ -177,6 +176,8 @@ def _texts(result: Result, estimate: Estimate | None) -> dict[str, str]:
         "origin": "the worst initial state" if at_worst else "a sample state",
         "start": start,
         "coverage": "The upper bound holds on the whole initial set." if at_worst else "",
+        "proofs_alone": "The maps and these figures show proofs alone." * (result.confidence < 1),
+        "band_proviso": f", {wording.confidence_text(result)}" * (result.confidence < 1),
         "projection": "They are projected on this plane." if problem.dimension > 2 else "",
         "cut": f"The simulation stops after {shown_steps(result):,} steps." if cut else "",
     }
