@@ -11,6 +11,8 @@ from benchmarks import suites
 from benchmarks.harness import Bench, WrongAnswer
 from smc_engine.errors import InputError
 
+_PICKING = ("certification", "field", "sampled", "sets")  # the suites that know --only
+
 
 def suite_names() -> list[str]:
     modules = pkgutil.iter_modules(suites.__path__)
@@ -53,15 +55,15 @@ def _parse(arguments: list[str] | None) -> argparse.Namespace:
     add = parser.add_argument
     add("suites", nargs="*", metavar="SUITE", help="suites to run, or `all`; none lists them")
     add("--quick", action="store_true", help="fewer and smaller cases; alone, runs every suite")
-    add("--data", type=Path, metavar="DIR", help="other people's: DIR/{acasxu,loops,problems}")
+    add("--data", type=Path, metavar="DIR", help="other people's: DIR/{acasxu,arch,loops,...}")
     add("--problem", type=Path, action="append", default=[], metavar="FILE", help="your own")
-    add("--only", nargs="+", default=[], metavar="NAME", help="the loops that `field` runs")
+    add("--only", nargs="+", default=[], metavar="NAME", help="some cases of one suite")
     add("--out", type=Path, default=Path("benchmark-results"), metavar="DIR", help="for results")
     options = parser.parse_args(arguments)
     if options.suites != ["all"] and (unknown := set(options.suites) - set(suite_names())):
         parser.error(f"no suite {min(unknown)!r}; the suites are {', '.join(suite_names())}")
-    if options.only and (options.suites != ["field"] or options.problem):
-        parser.error("--only: it picks loops of the suite `field`, run alone and without --problem")
+    if options.only and (options.suites not in ([name] for name in _PICKING) or options.problem):
+        parser.error(f"--only: it needs one suite of {', '.join(_PICKING)}, and no --problem")
     if options.data and not options.data.is_dir():
         parser.error(f"--data: {options.data} is not a folder")
     return options

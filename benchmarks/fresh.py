@@ -22,13 +22,18 @@ def in_fresh_process(function: Callable[..., Value], *arguments: Any) -> tuple[V
 
 def _measured(function: Callable[..., Value], *arguments: Any) -> tuple[Value, int]:
     value = function(*arguments)
-    workers = multiprocessing.active_children()
-    peak = sum(_peak(process.pid) for process in [multiprocessing.current_process(), *workers])
-    if workers:
+    peak = peak_memory()
+    if multiprocessing.active_children():
         import loky
 
         loky.get_reusable_executor(reuse=True).shutdown()  # or this process waits for them
     return value, peak
+
+
+def peak_memory() -> int:
+    """Return the peak resident bytes so far of this process and its workers."""
+    processes = [multiprocessing.current_process(), *multiprocessing.active_children()]
+    return sum(_peak(process.pid) for process in processes)
 
 
 def _peak(pid: int | None) -> int:

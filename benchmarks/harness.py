@@ -36,7 +36,7 @@ class Bench:
     suite: str
     out: Path
     quick: bool = False
-    data: Path | None = None  # other people's files, in problems/, loops/ and acasxu/
+    data: Path | None = None  # other people's files, in problems/, loops/, arch/ and acasxu/
     own_problems: Sequence[Path] = ()  # the user's, which replace a suite's own
     only: Sequence[str] = ()  # names of the cases to run, in place of the usual ones
     _record: dict[str, Any] = field(default_factory=lambda: {"tables": {}, "skipped": []})

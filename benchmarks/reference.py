@@ -1,18 +1,24 @@
 """What a result is held against: simulated runs for soundness, and the truth for tightness."""
 
 import json
+import tempfile
+import time
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.stats import binom
 
 from benchmarks.harness import WrongAnswer
+from nnverify.auditing import audited
+from nnverify.formats.saved import save_result
 from nnverify.model.problem import Problem
 from nnverify.model.result import Result
 from nnverify.model.simulation import simulate
 from nnverify.model.working import safe_sample
+from nnverify.parallel import Workers
 from smc_engine.arrays import Array
 
 _ALL_BUT_IMPOSSIBLE = 1e-7
@@ -66,6 +72,18 @@ class Reference:
             else (self.probabilities <= self.threshold).sum()
         )
         return float((upper <= self.threshold).sum() / max(truly, 1))
+
+
+def audit_columns(result: Result, workers: int) -> dict[str, Any]:
+    """Save `result` and audit it. Return how long that takes, and whether it confirms."""
+    if not result.certificates:
+        return {"audit seconds": None, "confirmed": "no certificate"}
+    with tempfile.TemporaryDirectory() as folder, Workers(workers) as means:
+        save_result(result, folder, pack=False)
+        started = time.perf_counter()
+        confirms = audited(folder, None, means).confirms
+        seconds = time.perf_counter() - started
+    return {"audit seconds": seconds, "confirmed": "yes" if confirms else "NO"}
 
 
 def check_counts(

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 from matplotlib.figure import Figure
 
 import nnverify as nv
-from benchmarks.fresh import in_fresh_process
+from benchmarks.fresh import in_fresh_process, peak_memory
 from benchmarks.harness import Bench, Row, WrongAnswer
-from benchmarks.reference import Reference
+from benchmarks.reference import Reference, audit_columns
 
 _WORKERS = 2
-_MEMORY = 4e9
+_MEGABYTES = 4_000
 _QUICK = ("maze-32", "corridor", "cart")
 
 
@@ -37,14 +37,14 @@ TARGETS = {
 
 def run(bench: Bench) -> None:
     rows = []
-    for path in bench.problems(*(_QUICK if bench.quick else TARGETS)):
-        row, peak = in_fresh_process(_measure, path)
-        row["peak MB"] = round(peak / 1e6)
+    for path in bench.problems(*bench.chosen(TARGETS, _QUICK if bench.quick else TARGETS)):
+        row, _ = in_fresh_process(_measure, path)
         if not bench.own_problems:
-            row |= _against(TARGETS[path.stem], row, peak)
+            row |= _against(TARGETS[path.stem], row)
         rows.append(row)
     bench.table("certification", rows)
-    bench.figure("certification", _plot(rows))
+    if rows:
+        bench.figure("certification", _plot(rows))
 
 
 def _measure(path: Path) -> dict[str, Any]:
@@ -52,7 +52,7 @@ def _measure(path: Path) -> dict[str, Any]:
     problem = nv.load_problem(path)
     started = time.perf_counter()
     result = nv.verify(problem, workers=_WORKERS)
-    seconds = time.perf_counter() - started
+    seconds, peak = time.perf_counter() - started, peak_memory()
     reference = Reference.of(problem, path)
     reference.check(result)
     lower, upper = result.interval(reference.states)
@@ -66,17 +66,19 @@ def _measure(path: Path) -> dict[str, Any]:
         "mean lower": float(lower.mean()),
         "mean truth": None if truths is None else float(truths.mean()),
         "mean upper": float(upper.mean()),
+        "peak MB": round(peak / 1e6),
+        **audit_columns(result, _WORKERS),
     }
 
 
-def _against(target: Target, row: Row, peak: int) -> Row:
+def _against(target: Target, row: Row) -> Row:
     if row["verdict"] not in (target.verdict, "undecided"):
         raise WrongAnswer(f"{row['problem']}: the verdict is {row['verdict']}")
     met = (
         row["certified %"] >= 100 * target.certified
         and row["verdict"] == target.verdict
         and (target.seconds is None or row["seconds"] <= target.seconds)
-        and peak <= _MEMORY
+        and row["peak MB"] <= _MEGABYTES
     )
     limit = f" in {target.seconds:g} s" if target.seconds else ""
     return {"target": f"{target.certified:.0%}{limit}", "met": "yes" if met else "NO"}
