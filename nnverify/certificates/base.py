@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import MISSING, dataclass, fields, is_dataclass
 from itertools import count, takewhile
 from types import NoneType
 from typing import Any, ClassVar, Self, cast, get_args, get_origin
@@ -73,7 +73,10 @@ def _restored(kind: Any, arrays: Arrays, path: str) -> Any:
             inner = tuple(inner[0] for _ in takewhile(is_stored, (f"{path}{i}." for i in count())))
         return tuple(_restored(each, arrays, f"{path}{i}.") for i, each in enumerate(inner))
     if isinstance(kind, type) and is_dataclass(kind):
-        return kind(*(_restored(f.type, arrays, f"{path}{f.name}.") for f in fields(kind)))
+        # A field that is newer than the saved result takes its default.
+        needed = [f for f in fields(kind) if f.default is MISSING and f.default_factory is MISSING]
+        known = [f for f in fields(kind) if f in needed or is_stored(f"{path}{f.name}.")]
+        return kind(**{f.name: _restored(f.type, arrays, f"{path}{f.name}.") for f in known})
     array = arrays[path[:-1]]
     if kind is str:
         return bytes(map(int, array)).decode()

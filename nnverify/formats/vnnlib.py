@@ -144,7 +144,7 @@ def _cases(circuit: Arithmetic, root: int, order: list[int], inputs: int) -> tup
         atoms[-literal] = Inequality(tuple((i, -a) for i, a in placed), -limit, not strict)
     on_inputs = frozenset(literal for literal, atom in atoms.items() if atom.form[-1][0] < inputs)
     # Bounds asserted outright stay out of the product: an image has thousands of them.
-    parts = set(_conjuncts(circuit, root))
+    parts = set(circuit.conjuncts([root]))
     common = parts & on_inputs
     groups: dict[frozenset[int], list[frozenset[int]]] = {}
     for disjunct in _timed(circuit, _disjuncts(circuit, circuit.all_of(parts - common), {})):
@@ -164,18 +164,6 @@ def _timed(circuit: Arithmetic, steps: Iterable[Step]) -> Iterator[Step]:
     for step in steps:
         watch_clock(circuit.deadline)
         yield step
-
-
-def _conjuncts(circuit: Arithmetic, root: int) -> list[int]:
-    found, waiting, seen = [], [root], set()
-    while waiting:
-        literal = waiting.pop()
-        if literal not in circuit.inputs:
-            found.append(literal)
-        elif literal not in seen:
-            seen.add(literal)
-            waiting += circuit.inputs[literal]
-    return found
 
 
 def _disjuncts(

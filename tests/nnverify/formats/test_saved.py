@@ -10,6 +10,8 @@ import numpy as np
 import pytest
 
 import nnverify as nv
+from nnverify.certificates.grid import GridCertificate
+from nnverify.checker import Checker
 from nnverify.checkpoint import Checkpoints
 from nnverify.formats import folder as folders
 from nnverify.formats import saved
@@ -78,6 +80,20 @@ def test_results_saved_by_released_versions_still_open(folder):
     assert result.verdict == expected["verdict"]
     for steps, bounds in enumerate(expected["bounds"]):
         np.testing.assert_allclose(result.interval(expected["states"], steps), bounds, rtol=1e-12)
+
+
+@pytest.mark.parametrize("folder", sorted(RELEASED.glob("format-3/*")), ids=lambda p: p.name)
+def test_saved_certificates_still_prove_their_verdict(folder):
+    result = nv.load_result(folder)
+    assert [each.kind for each in result.certificates] == [folder.name]
+    assert Checker(result.problem, result.horizon).result(result.certificates).verdict == "holds"
+
+
+def test_a_certificate_takes_the_default_of_a_field_that_was_not_saved():
+    arrays = GridCertificate(cells=7, felt=1.0, steps=(1, 2)).to_arrays()
+    del arrays["felt"]
+    expected = GridCertificate(cells=7, steps=(1, 2))
+    assert vars(GridCertificate.from_arrays(arrays)) == vars(expected)
 
 
 def earlier_run(folder, problem_from=None):
