@@ -27,9 +27,8 @@ UPPER_END, LOWER_END = 0, 1
 _MOST_ATTEMPTS, _MOST_SAMPLES = 10**6, 2**31
 _TASKS_A_WORKER = 4
 _MOST_BLOCKS_A_TASK = 256
-# An audit's samples may be less lucky than the run's, which stopped at its luckiest. It takes up to
-# the first of these times as many, and up to the second while their rate promises the verdict.
-_IN_AN_AUDIT, _IN_A_HOPEFUL_AUDIT = 8, 256
+_MOST_IN_AN_AUDIT = 256  # times the samples of the run, which stopped at its luckiest
+_BAD_LUCK = 3  # deviations of a count, by which an audit's may be off
 
 
 def doubt_of(confidence: float, attempt: int) -> float:
@@ -77,7 +76,7 @@ def counted(
     judge: Judge,
     decides: Callable[[Tally], bool],
 ) -> Tally:
-    """Count at least so many `samples`. An audit takes more, until the count `decides`."""
+    """Count at least so many `samples`. An audit takes more, while they may yet decide."""
     require(checker.confidence is not None, "a sampled bound needs a confidence")
     require(
         0 <= attempt < _MOST_ATTEMPTS and 0 <= samples < _MOST_SAMPLES, "a count is out of range"
@@ -96,11 +95,16 @@ def counted(
             if checker.persists:
                 checker.progress("Sampling afresh", tally.samples, wanted)
         if checker.persists and not decides(tally):
-            scale = _IN_A_HOPEFUL_AUDIT * samples // tally.samples
-            hoped = Tally(design, scale * tally.samples, scale * tally.counts)
-            if wanted < _IN_AN_AUDIT * samples or decides(hoped):
-                wanted += wanted // 4 + BLOCK
+            is_hopeful = any(map(decides, _hopes(tally, _MOST_IN_AN_AUDIT * samples)))
+            wanted += (wanted // 4 + BLOCK) * is_hopeful
     return tally
+
+
+def _hopes(tally: Tally, most: int) -> list[Tally]:
+    """Return the lowest and the highest tally that about the `most` samples may well come to."""
+    scale, luck = most // tally.samples, _BAD_LUCK * np.sqrt(tally.counts + 1)
+    ends = np.clip([tally.counts - luck, tally.counts + luck], 0, tally.samples).astype(np.int64)
+    return [Tally(tally.design, scale * tally.samples, scale * counts) for counts in ends]
 
 
 def stream_of(seed: int, end: int, attempt: int, block: int) -> np.random.Generator:

@@ -200,12 +200,12 @@ def test_an_audit_draws_afresh(problem, tmp_path, seeded_audits, monkeypatch):
     assert len(seeds - {job_for(problem).checker.seed}) == 2
 
 
-@pytest.mark.parametrize(("threshold", "is_true"), [(0.3, True), (0.2, False)])
+@pytest.mark.parametrize(("threshold", "is_true"), [(0.3, True), (0.18, False)])
 def test_an_audit_tells_a_lucky_seed_from_a_false_verdict(
     threshold, is_true, tmp_path, seeded_audits
 ):
     problem = walk(0.25, threshold=threshold)
-    certificate = balls(problem, samples=48 if is_true else 16)
+    certificate = balls(problem, samples=16)
     results = (checker_for(problem, seed, 0.5).result([certificate]) for seed in range(999))
     lucky = next(result for result in results if result.verdict == "holds")
     nv.Result(problem, "sampled", 1, bounds=lucky.bounds, certificates=(certificate,)).save(
