@@ -200,7 +200,7 @@ def test_an_audit_draws_afresh(problem, tmp_path, seeded_audits, monkeypatch):
     assert len(seeds - {job_for(problem).checker.seed}) == 2
 
 
-@pytest.mark.parametrize(("threshold", "is_true"), [(0.3, True), (0.18, False)])
+@pytest.mark.parametrize(("threshold", "is_true"), [(0.3, True), (0.2, False)])
 def test_an_audit_tells_a_lucky_seed_from_a_false_verdict(
     threshold, is_true, tmp_path, seeded_audits
 ):
