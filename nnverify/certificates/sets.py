@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -25,12 +26,18 @@ class Manner:
     flattens: bool = False  # whether a set that branches gives up its ball
     enough: float = 0.0  # an upper bound at which to stop
     refutes: bool = False  # whether to go on for a lower bound
-    tiles: int = 0  # the most for the network's enclosure on one set; the rest is about them
-    precision: Array = field(default_factory=lambda: np.zeros(0))  # an error that needs none
+    # The rest is about the network: see `graph/atlas.py` and `graph/regions.py`.
+    bends_relus: bool = False
+    tiles: int = 0  # the most for one set
+    precision: Array = field(default_factory=lambda: np.zeros(0))  # an error that is enough
     origin: Array = field(default_factory=lambda: np.zeros(0))
     basis: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    regions: Array = field(default_factory=lambda: np.zeros(0))  # (R, d, 2), in place of tiles
+    planes: Array = field(default_factory=lambda: np.zeros(0))  # (R, outputs, 1 + d)
+    targets: Array = field(default_factory=lambda: np.zeros(0))  # (R, outputs): distances to aim at
+    effort: int = 0  # the most tiles for a sixteenth of a region
 
-    @property
+    @cached_property
     def key(self) -> tuple[Any, ...]:
         return tuple((a.shape, a.tobytes()) for a in flattened(self).values())
 

@@ -12,6 +12,7 @@ import numpy as np
 from nnverify.graph.forms import SUMS, dot, reach_of, total
 from nnverify.graph.layers import Integers
 from nnverify.graph.second_order import Net, Room, enclose
+from nnverify.numerics.product import padded
 from smc_engine.arrays import Array
 from smc_engine.kernels import apart, inner
 
@@ -25,12 +26,14 @@ _WORK_A_VISIT = 600
 
 class Atlas(NamedTuple):
     most: int  # tiles for one set; 0 for no atlas
-    precision: Array  # (outputs,): an error that is not worth any tiles
+    precision: Array  # (outputs,): an error that is not worth a second enclosure
     origin: Array  # (d,)
     basis: Array  # (d, d)
     inverse: Array  # of the basis, roughly
     axes: Integers  # (DEEPEST,): the one that each depth halves
     halves: Array  # (DEEPEST + 1, d): a tile's half-widths at each depth
+    regions: Array  # (R, d, 2): boxes of y that stand in for the tiles, if there are any
+    region_planes: Array  # (R, outputs, 2 + d): as `planes`, but with the value at y = 0
     used: Integers  # tiles, and the multiplications spent on them
     links: Integers  # (tiles, 3)
     middles: Array  # (tiles, d)
@@ -44,16 +47,27 @@ class Atlas(NamedTuple):
     distances: Array  # (2 most, outputs, 2): each tile's from the plane, as middle and radius
 
 
-def atlas_for(
-    net: Net, unknowns: int, most: int, precision: Array, origin: Array, basis: Array
-) -> Atlas:
-    """Tiles are halved along the axis on which they are widest, as the first layer sees it."""
-    d, outputs = len(origin), int(net.widths[-1])
-    first = net.weights[0, : net.starts[1]].reshape(-(-net.widths[0] // 8) * 8, -1)[:d]
-    seen, halves, axes = np.abs(basis @ first).sum(axis=1), np.ones((DEEPEST + 1, d)), []
+def halving_order(net: Net, basis: Array) -> tuple[Integers, Array]:
+    """Return `Atlas.axes` and `halves`: each time, the axis that the first layer sees as widest."""
+    first = net.weights[0, : net.starts[1]].reshape(padded(net.widths[0]), -1)[: len(basis)]
+    seen, halves, axes = np.abs(basis @ first).sum(axis=1), np.ones((DEEPEST + 1, len(basis))), []
     for depth in range(DEEPEST):
         axes.append(int(np.argmax(seen * halves[depth])))
         halves[depth + 1 :, axes[-1]] /= 2
+    return np.array(axes), halves
+
+
+def atlas_for(
+    net: Net,
+    unknowns: int,
+    most: int,
+    frame: tuple[Array, Array, Array],
+    regions: Array,
+    region_planes: Array,
+) -> Atlas:
+    """The `frame` is the precision, the origin and the basis."""
+    (precision, origin, basis), outputs = frame, int(net.widths[-1])
+    d, (axes, halves) = len(origin), halving_order(net, basis)
     tiles = (
         1 + 4 * _SPLITS_A_TILE * most + bool(most) * _NUMBERS_KEPT // (outputs * (2 + d) + d + 3)
     )
@@ -63,8 +77,10 @@ def atlas_for(
         np.array(origin, float),
         np.array(basis, float, order="C"),
         np.ascontiguousarray(np.linalg.inv(basis)),
-        np.array(axes),
+        axes,
         halves,
+        np.array(regions, float, order="C").reshape(-1, d, 2),
+        np.ascontiguousarray(region_planes),
         np.array([1, 0]),
         np.zeros((tiles, 3), np.int64),
         np.zeros((tiles, d)),
@@ -168,13 +184,18 @@ def _add_halves(
 
 
 @inner
+def lay_tile(room: Room, origin: Array, basis: Array, middle: Array, halves: Array) -> None:
+    for i in range(len(origin)):
+        room.forms[0, 0, i] = origin[i]
+        for a in range(len(origin)):
+            room.forms[0, 0, i] += middle[a] * basis[a, i]
+            room.forms[0, 1 + a, i] = halves[a] * basis[a, i]
+
+
+@inner
 def _enclose_tile(atlas: Atlas, net: Net, room: Room, tile: int) -> None:
     d, halves = len(atlas.origin), atlas.halves[atlas.links[tile, _DEPTH]]
-    for i in range(d):
-        room.forms[0, 0, i] = atlas.origin[i]
-        for a in range(d):
-            room.forms[0, 0, i] += atlas.middles[tile, a] * atlas.basis[a, i]
-            room.forms[0, 1 + a, i] = halves[a] * atlas.basis[a, i]
+    lay_tile(room, atlas.origin, atlas.basis, atlas.middles[tile], halves)
     atlas.used[1] += enclose(net, room, d, 0, 0)
     for j in range(len(room.results)):
         plane, result = atlas.planes[tile, j], room.results[j]
@@ -226,6 +247,28 @@ def _measure(atlas: Atlas, tiles: Integers) -> bool:
     return is_final
 
 
+@inner
+def _by_regions(atlas: Atlas) -> None:
+    """Give each output the closest plane of all regions that hold the set."""
+    d, found = len(atlas.origin), atlas.found
+    for j in range(len(found)):
+        found[j, 1] = np.inf
+    for region, planes in enumerate(atlas.region_planes):
+        holds = True
+        for a in range(d):
+            (low, high), middle, reach = (
+                atlas.regions[region, a],
+                atlas.places[a, 0],
+                atlas.metric[d, a],
+            )
+            holds = holds and low <= middle - reach and middle + reach <= high
+        for j in range(len(found) if holds else 0):
+            if planes[j, 1] < found[j, 1]:
+                found[j, 0], found[j, 1] = planes[j, 0], planes[j, 1]
+                for a in range(d):
+                    found[j, 6 + a] = planes[j, 2 + a]
+
+
 @apart
 def cover(
     atlas: Atlas, net: Net, room: Room, inputs: Array, columns: int, ball: int, lost: Array
@@ -237,6 +280,9 @@ def cover(
     """
     if not _place(atlas, inputs, columns, ball, lost):
         return 0
+    if len(atlas.regions):
+        _by_regions(atlas)
+        return _WORK_A_VISIT
     d, splits, visits = len(atlas.origin), _SPLITS_A_TILE * atlas.most, 0
     if atlas.used[0] + 2 * splits + 4 * atlas.most > len(atlas.links):
         atlas.used[0], atlas.links[0, _CHILD] = 1, 0

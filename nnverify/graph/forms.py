@@ -42,6 +42,14 @@ def dot(first: Array, second: Array) -> float:
 
 
 @summing
+def _total_of_products(first: Array, second: Array) -> float:
+    found = 0.0
+    for i in range(len(first)):
+        found += abs(first[i] * second[i])
+    return found
+
+
+@summing
 def length(numbers: Array) -> float:
     return math.sqrt(dot(numbers, numbers)) + _UNDERFLOW if len(numbers) else 0.0
 
@@ -172,9 +180,9 @@ def product(table: Array, out: int, left: int, right: int) -> None:
     squares, squares_size = dot(x[CENTRE + 1 : ball], y[CENTRE + 1 : ball]), a * b
     x_spread += a + total(x[ball : int(x[COLUMNS])])
     y_spread += b + total(y[ball : int(y[COLUMNS])])
-    for column in range(ball, int(min(x[COLUMNS], y[COLUMNS]))):
-        term = x[column] * y[column]
-        squares, squares_size = squares + term, squares_size + abs(term)
+    shared = int(min(x[COLUMNS], y[COLUMNS]))
+    squares += dot(x[ball:shared], y[ball:shared])
+    squares_size += _total_of_products(x[ball:shared], y[ball:shared])
     # x y = y₀ x + x₀ y - x₀ y₀ + (x - x₀) (y - y₀), and the square of an unknown lies in [0, 1].
     begin(table, out, squares / 2 - x[CENTRE] * y[CENTRE])
     add(table, out, y[CENTRE], left, 0.0)

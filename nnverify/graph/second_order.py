@@ -1,6 +1,6 @@
 """A network on a slanted set, to second order, so that the curvatures of its neurons cancel.
 
-The set is centre + basis @ y, where y = spans @ (the unknowns of a form) lies in [-1, 1]^k. A
+The set is centre + basis @ y, where y = spans @ (the unknowns of a form) lies in the unit ball. A
 layer's values are the columns of `forms`: row 0 holds their centres, the next k rows their slopes
 in y, the next their coefficients of each y_a y_b, and each later row the error of one unstable
 ReLU. All other errors are pooled on the way forward, and weighed by a pass backward at the end.
@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nnverify.graph.forms import SUMS, dot, length, reach_of, total
+from nnverify.graph.forms import SUMS, dot, length, total
 from nnverify.graph.functions import NARROW, SIGMOID, TANH, TINY, parabola, relax
 from nnverify.graph.layers import RELU, Integers, Layers
 from nnverify.numerics.product import multiply, padded
@@ -33,6 +33,9 @@ class Net(NamedTuple):
     kinds: Integers  # (layers, widest)
     widths: Integers
     is_curved: bool  # whether it has enough tanh or sigmoid neurons for their curvatures to cancel
+    bends_relus: bool = (
+        False  # whether ReLUs get parabolas too, which pays if very many are unstable
+    )
 
 
 class Room(NamedTuple):
@@ -44,7 +47,7 @@ class Room(NamedTuple):
     pooled: Array  # (2, rows, widest): radii and sizes; at the end, weights on the way back
     neurons: Array  # (layers, 2, widest): their slopes, and their own errors
     vectors: Array  # (7, widest)
-    curvature: Array  # (2, k, unknowns)
+    curvature: Array  # (k, k)
     results: Array  # (outputs, 4 + k): centre, error, low, high, and the slopes in y
 
 
@@ -69,16 +72,16 @@ def laid_out(layers: Layers) -> Net:
 def room_for(net: Net, unknowns: int) -> Room:
     k, outputs, widest = int(net.widths[0]), int(net.widths[-1]), net.biases.shape[1] + 8
     k, unknowns = min(k, unknowns), padded(max(unknowns, k))
-    curved = min(k, _MOST_CURVED_AXES) * net.is_curved
+    curved = min(k, _MOST_CURVED_AXES) * (net.is_curved or net.bends_relus)
     symbols = min(int((net.kinds == RELU).sum()), _MOST_SYMBOLS)
     return Room(
         np.zeros((2, padded(1 + k + curved * (curved + 1) // 2 + symbols), widest)),
         np.zeros((padded(k + 1), unknowns)),
-        np.zeros((unknowns, max(widest, unknowns))),
+        np.zeros((unknowns + 8, max(widest, unknowns))),
         np.zeros((2, padded(outputs), widest)),
         np.zeros((len(net.biases), 2, widest)),
         np.zeros((7, widest)),
-        np.zeros((2, padded(k), unknowns)),
+        np.zeros((padded(k), padded(k))),
         np.zeros((outputs, 4 + k)),
     )
 
@@ -114,21 +117,69 @@ def whiten(rows: Array, count: int, columns: int, spans: Array, basis: Array, lo
     return k
 
 
-@inner
-def into_unit_box(spans: Array, basis: Array, k: int, count: int, columns: int, ball: int) -> None:
-    """Scale each of the `spans` so that it stays within 1, and the `basis` the other way."""
-    for a in range(k):
-        reach = reach_of(spans[a, :columns], ball) * (1 + SUMS)
-        scale = 1 / reach
+@apart
+def into_ball(rows: Array, count: int, columns: int, ball: int, room: Room, lost: Array) -> int:
+    """Write forms (count, columns) as a basis times spans that keep y in the unit ball. Return k.
+
+    For any weights w > 0, with one for the ball's columns together, Cauchy and Schwarz put the set
+    in the ellipsoid of the matrix (Σ w) (Σ g gᵀ / w). The generators' lengths make that small.
+    """
+    roots, scaled, spans, basis = room.products[count], room.products, room.spans, room.forms[0, 1:]
+    for c in range(columns):
+        roots[c] = 1e-60
+    for i in range(count):
+        row, unit = rows[i], 1 / length(rows[i, :columns])
         for c in range(columns):
-            spans[a, c] *= scale
+            roots[c] += (row[c] * unit) ** 2
+    together = total(roots[:ball])
+    for c in range(columns):
+        roots[c] = math.sqrt(math.sqrt(together if c < ball else roots[c]))
+    for i in range(count):
+        row, target = rows[i], scaled[i]
+        for c in range(columns):
+            target[c] = row[c] / roots[c]
+    k, greatest = whiten(scaled, count, columns, spans, basis, lost), 0.0
+    sums = room.vectors[0]
+    for a in range(k):
+        sums[a] = 0.0
+    for a in range(k):  # Gershgorin's bound on what should be 1
+        for b in range(a + 1):
+            product = abs(dot(spans[a, :columns], spans[b, :columns]))
+            sums[a] += product
+            sums[b] += product * (a != b)
+    for a in range(k):
+        greatest = max(greatest, sums[a])
+    weight = math.sqrt(together) + dot(roots[ball:columns], roots[ball:columns])
+    radius = math.sqrt(weight * greatest) * (1 + 1e-9)
+    for a in range(k):
+        span, scale = spans[a], 1 / radius
+        for c in range(columns):
+            span[c] *= roots[c] * scale
         for i in range(count):
-            basis[a, i] *= reach
+            basis[a, i] *= radius
+    for i in range(count):
+        lost[i] *= 2 * (count + 1) ** 0.25  # no root is greater, and scaling rounds a little more
+    return k
+
+
+@inner
+def _bent_relu(middle: float, half: float) -> tuple[float, float, float, float]:
+    """As `functions.parabola`, for a ReLU whose kink lies within `half` of the `middle`."""
+    step = 0.8 * half
+    below, at, above = max(middle - step, 0.0), max(middle, 0.0), max(middle + step, 0.0)
+    k, q = (above - below) / (2 * step), (above + below - 2 * at) / (2 * step * step)
+    low, high = np.inf, -np.inf
+    # What is left is extreme at an end, at the kink, or at the vertex of one of its two pieces.
+    for place in (-half, half, -middle, -k / (2 * q + 1e-300), (1 - k) / (2 * q + 1e-300)):
+        t = min(max(place, -half), half)
+        left = max(middle + t, 0.0) - (k + q * t) * t
+        low, high = min(low, left), max(high, left)
+    return (low + high) / 2, k, q, (high - low) / 2 + 1e-14 * half
 
 
 @inner
 def _relaxed(
-    kind: int, middle: float, linear: float, rest: float, may_bend: bool
+    kind: int, middle: float, linear: float, rest: float, may_bend: bool, bends_relus: bool
 ) -> tuple[float, float, float, float, float, float]:
     """Relax a neuron whose input is middle + s + d, with |s| <= linear and |d| <= rest.
 
@@ -141,6 +192,11 @@ def _relaxed(
             return 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
         # On [low, high], relu(t) - slope t lies in [0, -slope low]. The width may overflow.
         slope = high / 2 / (high / 2 - low / 2)
+        if may_bend and bends_relus and 4 * rest < linear and 1e-100 < half < 1e100:
+            p, k, q, e = _bent_relu(middle, half)
+            e += abs(q) * rest * (2 * linear + rest / 2)
+            if e < -0.4 * slope * low:
+                return p + q * rest * rest / 2, k, q, e, 0.0, high
         return slope * (middle - low / 2), slope, 0.0, -slope * low / 2, 0.0, high
     if kind < 0:
         return middle, 1.0, 0.0, 0.0, low, high
@@ -161,21 +217,46 @@ def _relaxed(
     return offset + slope * middle, slope, 0.0, error, least, most
 
 
+@inner
+def _on_ball(mean: float, squares: float, k: int) -> tuple[float, float]:
+    """Return the middle and the radius of yᵀ H y on the unit ball.
+
+    It lies between 0 and H's extreme eigenvalues. Those lie around their `mean` as far as the sum
+    of their `squares` allows (Wolkowicz and Styan, 1980).
+    """
+    deviation = math.sqrt(max(squares * (1 + 1e-12) - k * mean * mean, 0.0) * (k - 1) / k) + 1e-150
+    low, high = min(mean - deviation, 0.0), max(mean + deviation, 0.0)
+    return (low + high) / 2, (high - low) / 2 if squares < np.inf else np.inf
+
+
 @apart
-def _spreads(forms: Array, room: Room, k: int, squares: int, rows: int, width: int) -> None:
+def _spreads(
+    forms: Array, room: Room, k: int, squares: int, rows: int, width: int, is_box: bool
+) -> None:
     """Fill `vectors[1:4]`: each column's middle, how far its other terms reach, and its slopes."""
     middles, rests, slopes, row = room.vectors[1], room.vectors[2], room.vectors[3], 1 + k
     for j in range(width):
-        middles[j], rests[j], slopes[j] = forms[0, j], 0.0, 0.0
+        middles[j], rests[j], slopes[j] = 0.0, 0.0, 0.0
     for a in range(k):
         for j in range(width):
             slopes[j] += abs(forms[1 + a, j])
     for a in range(k if squares else 0):
-        for j in range(width):  # a square lies in [0, 1]
-            middles[j] += forms[row, j] / 2
-            rests[j] -= abs(forms[row, j]) / 2
-        row += k - a
-    for other in range(1 + k, rows):
+        for b in range(a, k):
+            terms, on_axis = forms[row], 1.0 * (a == b)
+            if is_box:  # a square lies in [0, 1]
+                for j in range(width):
+                    middles[j] += on_axis / 2 * terms[j]
+                    rests[j] += (1 - on_axis / 2) * abs(terms[j])
+            else:
+                for j in range(width):
+                    middles[j] += on_axis / k * terms[j]
+                    rests[j] += (1 + on_axis) / 2 * terms[j] * terms[j]
+            row += 1
+    for j in range(width if squares and not is_box else 0):
+        middles[j], rests[j] = _on_ball(middles[j], rests[j], k)
+    for j in range(width):
+        middles[j] += forms[0, j]
+    for other in range(1 + k + squares, rows):
         terms = forms[other]
         for j in range(width):
             rests[j] += abs(terms[j])
@@ -212,7 +293,7 @@ def _activate(
         middle, rest, size = vectors[1, j], vectors[2, j] + sums[0, j], sums[0, j] + sums[1, j]
         linear = vectors[0, j]
         p, slope, bend, error, low, high = _relaxed(
-            net.kinds[depth, j], middle, linear, rest + SUMS * size, squares > 0
+            net.kinds[depth, j], middle, linear, rest + SUMS * size, squares > 0, net.bends_relus
         )
         forms[0, j] = p + slope * (forms[0, j] - middle)
         after[1, j] = abs(p) + 2 * abs(slope) * size + abs(bend) * vectors[3, j] ** 2 + error
@@ -241,31 +322,23 @@ def _activate(
 
 
 @inner
-def _quadratic_range(
-    terms: Array, room: Room, k: int, columns: int, ball: int
-) -> tuple[float, float]:
-    """Return the middle and the radius of Σ terms y_a y_b on the set, but for rounding."""
-    matrix, turned, square, row = room.curvature[0], room.curvature[1], room.products, 0
+def _quadratic_range(terms: Array, room: Room, k: int) -> tuple[float, float]:
+    """As `_on_ball`, for Σ terms y_a y_b. The fourth powers of its eigenvalues say more of them."""
+    matrix, row, mean, squares, fourths = room.curvature, 0, 0.0, 0.0, 0.0
     for a in range(k):
         for b in range(a, k):
             matrix[a, b] = matrix[b, a] = terms[row] / (1.0 + (a != b))
             row += 1
-    multiply(matrix, False, room.spans[0], room.spans.shape[1], turned, k, k, columns)
-    multiply(room.spans, True, turned[0], turned.shape[1], square, columns, k, columns)
-    mean, deviation, middle, radius = 0.0, 0.0, 0.0, 0.0
-    for c in range(ball):
-        mean += square[c, c] / ball
-    for c in range(ball):
-        square[c, c] -= mean
-        deviation += dot(square[c, :ball], square[c, :ball])
-    # On the ball it lies between the extreme eigenvalues and 0 (Wolkowicz and Styan).
-    deviation = math.sqrt(deviation * (ball - 1) / max(ball, 1)) + 1e-150  # for underflow
+        mean += matrix[a, a] / k
+    for a in range(k):
+        matrix[a, a] -= mean
+    multiply(matrix, False, matrix[0], matrix.shape[1], room.products, k, k, k)
+    for a in range(k):
+        squares += room.products[a, a]
+        fourths += dot(room.products[a, :k], room.products[a, :k])
+    deviation = min(math.sqrt(squares * (k - 1) / k), math.sqrt(math.sqrt(fourths)) + 1e-70)
     low, high = min(mean - deviation, 0.0), max(mean + deviation, 0.0)
-    for c in range(ball, columns):
-        middle += square[c, c] / 2
-        radius += total(square[c, ball:columns]) - abs(square[c, c]) / 2
-        radius += 2 * length(square[c, :ball])
-    return middle + (low + high) / 2, radius + (high - low) / 2
+    return (low + high) / 2, (high - low) / 2 + 1e-150 if squares < np.inf else np.inf
 
 
 @inner
@@ -289,7 +362,7 @@ def _weigh_errors(net: Net, room: Room) -> None:
 
 @apart
 def _read_off(
-    net: Net, room: Room, k: int, squares: int, rows: int, columns: int, ball: int, is_pooled: bool
+    net: Net, room: Room, k: int, squares: int, rows: int, columns: int, is_pooled: bool
 ) -> int:
     """Turn the last layer's forms into `room.results`. Return the multiplications spent."""
     last, vectors, results = len(net.biases) - 1, room.vectors, room.results
@@ -309,7 +382,7 @@ def _read_off(
                 low, high = low + min(ends), high + max(ends)
         centre, error = vectors[1, j], vectors[2, j]
         if squares and columns:
-            middle, radius = _quadratic_range(forms[1 + k :, j], room, k, columns, ball)
+            middle, radius = _quadratic_range(forms[1 + k :, j], room, k)
             centre, error = forms[0, j] + middle, radius + total(forms[1 + k + squares : rows, j])
         margin = rounding * room.pooled[1, 1, j] + room.neurons[last, 1, j]
         error += margin + (0.0 if is_pooled else room.pooled[1, 0, j])
@@ -323,7 +396,7 @@ def _read_off(
             results[j, 4 + a] = forms[1 + a, j]
     if is_pooled:
         _weigh_errors(net, room)
-    return outputs * (columns * columns * (k + 4) * (squares > 0) + net.starts[-1] * is_pooled)
+    return outputs * (20 * k * squares + net.starts[-1] * is_pooled)
 
 
 @apart
@@ -331,9 +404,9 @@ def enclose(net: Net, room: Room, k: int, columns: int, ball: int) -> int:
     """Fill `room.results`, and return the multiplications spent.
 
     An output is within its error of centre + slopes @ y, and from its low to its high. With no
-    `columns`, y fills its box.
+    `columns`, y fills the box [-1, 1]^k in place of the ball.
     """
-    squares = k * (k + 1) // 2 if net.is_curved and k <= _MOST_CURVED_AXES else 0
+    squares = k * (k + 1) // 2 * ((net.is_curved or net.bends_relus) and k <= _MOST_CURVED_AXES)
     rows, last, spent, is_pooled = 1 + k + squares, len(net.biases) - 1, 0, False
     vectors, sums = room.vectors, room.pooled[1]
     for i in range(net.widths[0]):
@@ -355,7 +428,7 @@ def enclose(net: Net, room: Room, k: int, columns: int, ball: int) -> int:
             sums[1, j] += abs(net.biases[depth, j])
             errors[j] = rounding * sums[1, j] + TINY
             sums[0, j] = sums[0, j] * (1 + rounding) + errors[j]
-        _spreads(forms, room, k, squares, rows, width)
+        _spreads(forms, room, k, squares, rows, width, columns == 0)
         spent += ((live + 4) * inputs + (columns + 2 * k) * k + 8 * rows + 300) * stride
         if depth < last:
             if columns:
@@ -364,4 +437,4 @@ def enclose(net: Net, room: Room, k: int, columns: int, ball: int) -> int:
                 vectors[0, j] = vectors[3, j]
             rows, more = _activate(net, room, depth, k, squares, rows)
             is_pooled = is_pooled or more
-    return spent + _read_off(net, room, k, squares, rows, columns, ball, is_pooled)
+    return spent + _read_off(net, room, k, squares, rows, columns, is_pooled)

@@ -93,7 +93,7 @@ def evaluate(
                 values[out] = np.einsum("i,ij->j", weights, values[slots]) + one
             elif code == NETWORK:
                 assert network is not None
-                scores = _scores(network, values[slots].T)
+                scores = scores_of(network, values[slots].T)
                 values[out : out + len(scores)] = scores
             else:
                 values[out] = _combined(code, values[slots])
@@ -101,7 +101,7 @@ def evaluate(
     return results
 
 
-def _scores(network: Network, inputs: Array) -> Array:
+def scores_of(network: Network, inputs: Array) -> Array:
     """Return the last layer's values (outputs, N): all less the first, if there is a head."""
     values = inputs
     for weight, bias, names in zip(

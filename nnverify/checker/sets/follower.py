@@ -10,6 +10,7 @@ from nnverify.certificates.sets import Manner
 from nnverify.checker import require
 from nnverify.checker.sets import kernel
 from nnverify.checker.sets.kernel import Pools, Rules
+from nnverify.checker.sets.regions import proven_planes
 from nnverify.checker.sets.shapes import Shapes, packed
 from nnverify.checker.sets.step import Desk, Loop
 from nnverify.checker.sets.zonotopes import FIRST, bench_for
@@ -89,7 +90,9 @@ class Follower:
     def __init__(self, problem: Problem, horizon: int, manner: Manner, ball: int) -> None:
         """`ball` is the number of its columns."""
         n, self.problem = problem.dimension, problem
-        self._loop, self._shapes = loop, shapes = _compiled(problem)
+        loop, shapes = _compiled(problem)
+        loop = loop._replace(net=loop.net._replace(bends_relus=bool(manner.bends_relus)))
+        self._loop, self._shapes = loop, shapes
         steps, d = min(manner.steps, horizon), int(loop.net.widths[0])
         scores = int(loop.net.widths[-1])
         require(1 <= steps <= MAX_HORIZON, "the steps are out of range")
@@ -100,10 +103,11 @@ class Follower:
         )
         require(manner.weights.shape == (n,), "the weights are not one for each state")
         frame = (manner.precision, manner.origin, manner.basis)
-        if not manner.tiles:
+        if not manner.tiles and not len(manner.regions):
             frame = (np.zeros(scores), np.zeros(d), np.eye(d))
         require([part.shape for part in frame] == [(scores,), (d,), (d, d)], "the tiles do not fit")
-        require(all(np.abs(part).max() < 1e100 for part in frame), "the tiles are not finite")
+        require(all(np.abs(part).max() < 1e100 for part in frame[1:]), "the tiles are not finite")
+        planes = proven_planes(problem, loop.net, manner)
         self.rules = Rules(
             steps,
             problem.property.terminal if steps == horizon else math.nan,
@@ -139,7 +143,7 @@ class Follower:
             np.zeros((4, rows)),
             room_for(loop.net, columns + d),
             room_for(loop.net, d),
-            atlas_for(loop.net, columns + d, int(manner.tiles), *frame),
+            atlas_for(loop.net, columns + d, int(manner.tiles), frame, manner.regions, planes),
         )
         room = 4 * manner.most_sets + MOST_BRANCHES
         self._pools = Pools(

@@ -205,7 +205,7 @@ def _advance(
             work, depth, is_taken = step.run_branch(
                 loop, shapes, desk, zonotope, draws, rules.ball, pools.faces[place]
             )
-            outcome[WORK] += work + 40 * n * n * columns
+            outcome[WORK] += work + (100 + 8 * n) * n * columns
             outcome[SET_STEPS] += 1
             if work < 0 or count == len(new):
                 return False

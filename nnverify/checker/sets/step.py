@@ -12,14 +12,14 @@ from nnverify.graph.atlas import Atlas, cover
 from nnverify.graph.forms import BALL, CENTRE, COLUMNS, GAPS, HIGH, LOW, RADIUS, SIZE, SUMS
 from nnverify.graph.functions import TINY
 from nnverify.graph.kernel import MOST_BRANCHES, choose, operate
-from nnverify.graph.second_order import Net, Room, enclose, into_unit_box, whiten
+from nnverify.graph.second_order import Net, Room, enclose, into_ball
 from nnverify.graph.tape import AT_LEAST, GREATEST, NETWORK, SELECT, Integers, Tape
 from smc_engine.arrays import EPSILON, Array
 from smc_engine.kernels import apart, inner
 
 # A draw is a row: it lies within SPREAD of MIDDLE + SLOPE v, and from LEAST to MOST.
 MIDDLE, SLOPE, SPREAD, LEAST, MOST = range(5)
-_WORK_A_COLUMN, _WORK_AN_OPERATION = 8, 400
+_WORK_A_COLUMN, _WORK_AN_OPERATION = 10, 1500
 
 
 class Loop(NamedTuple):
@@ -77,6 +77,15 @@ def _write_score(
     forms.settle(table, out, found[1] if by_atlas else own[1], own[2] - margin, own[3] + margin)
 
 
+@inner
+def _is_precise(enclosure: Array, atlas: Atlas) -> bool:
+    """Say whether each score's error, which is its column 1, is good enough."""
+    close = 0
+    for j in range(len(enclosure)):
+        close += enclosure[j, 1] < atlas.precision[j]
+    return close == len(enclosure)
+
+
 @apart
 def _network(loop: Loop, desk: Desk, out: int, slots: Integers) -> int:
     """Write the network's scores, by its own enclosure on this set or by the atlas's, if better."""
@@ -91,17 +100,23 @@ def _network(loop: Loop, desk: Desk, out: int, slots: Integers) -> int:
         size += source[SIZE]
     if not size < 1e100:
         return -1
-    k = whiten(inputs[0], d, used + d, room.spans, room.forms[0, 1:], desk.lost[0])
-    into_unit_box(room.spans, room.forms[0, 1:], k, d, used + d, ball)
-    work, wants_more = enclose(loop.net, room, k, used + d, ball), False
-    for j in range(len(room.results)):
-        wants_more |= atlas.most > 0 and not room.results[j, 1] <= atlas.precision[j]
-    by_atlas = 0
-    if wants_more:
+    for i in range(d if atlas.most + len(atlas.regions) else 0):
+        inputs[1, i, 0] = table[slots[i], CENTRE]
+        for c in range(used + d):
+            inputs[1, i, 1 + c] = inputs[0, i, c]
+    # A region is only looked up, so it goes first. Tiles are dear, so they go last.
+    k, work, by_atlas = 0, 0, 0
+    if len(atlas.regions):
+        by_atlas = cover(atlas, loop.net, desk.tile_room, inputs[1], used + d, ball, desk.lost[1])
+    if by_atlas and _is_precise(atlas.found, atlas):
+        for j in range(len(room.results)):
+            room.results[j, 1], room.results[j, 2], room.results[j, 3] = np.inf, -np.inf, np.inf
         for i in range(d):
-            inputs[1, i, 0] = table[slots[i], CENTRE]
-            for c in range(used + d):
-                inputs[1, i, 1 + c] = inputs[0, i, c]
+            desk.lost[0, i] = 0.0
+    else:
+        k = into_ball(inputs[0], d, used + d, ball, room, desk.lost[0])
+        work = enclose(loop.net, room, k, used + d, ball)
+    if atlas.most and not len(atlas.regions) and not _is_precise(room.results, atlas):
         by_atlas = cover(atlas, loop.net, desk.tile_room, inputs[1], used + d, ball, desk.lost[1])
     for j in range(len(room.results)):
         is_better = by_atlas > 0 and atlas.found[j, 1] < room.results[j, 1]

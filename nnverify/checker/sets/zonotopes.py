@@ -14,7 +14,7 @@ from nnverify.graph.functions import TINY
 from nnverify.graph.second_order import whiten
 from nnverify.numerics.product import multiply, padded
 from smc_engine.arrays import EPSILON, Array
-from smc_engine.kernels import apart, inner
+from smc_engine.kernels import apart, inner, summing
 
 FIRST = CENTRE + 1  # the first column of E
 _NEGLIGIBLE = 1e-9  # of a row's width: a smaller radius gets no generator yet
@@ -143,6 +143,30 @@ def join(first: Array, second: Array, bench: Bench, ball: int, own: int) -> None
         row[RADIUS], row[COLUMNS] = row[RADIUS] * (1 + SUMS) + SUMS * total(row[CENTRE:end]), end
 
 
+@summing
+def _offer(
+    products: Array, square: float, h: float, squares: Array, best: Array, partners: Array
+) -> None:
+    """Make h the partner of each shorter generator that lies more along it than along any yet."""
+    inverse = 1 / (square + 1e-300)
+    for c in range(len(products)):
+        along, old, partner = (
+            products[c] * products[c] * inverse * (squares[c] < square),
+            best[c],
+            partners[c],
+        )
+        partners[c] = h if along > old else partner
+        best[c] = along if along > old else old
+
+
+@summing
+def _count_below(numbers: Array, limit: float) -> float:
+    count = 0.0
+    for i in range(len(numbers)):
+        count += 1.0 if numbers[i] < limit else 0.0
+    return count
+
+
 @apart
 def _merge(bench: Bench, ball: int, own: int, kept: int) -> None:
     """Cut the draft down to `kept` generators, by merging those that are nearly parallel.
@@ -166,18 +190,13 @@ def _merge(bench: Bench, ball: int, own: int, kept: int) -> None:
     for c in range(columns):
         squares[c], waste[c], partners[c], growth[c] = angles[c, c], 0.0, -1.0, 1.0
     for h in range(ball, columns):
-        products, inverse, square = angles[h], 1 / (squares[h] + 1e-300), squares[h]
-        for c in range(columns):
-            along = products[c] * products[c] * inverse
-            is_better = (along > waste[c]) & (squares[c] < square)
-            waste[c], partners[c] = (along, h) if is_better else (waste[c], partners[c])
-    for c in range(columns):
-        waste[c] = squares[c] - waste[c] if c >= ball + own else np.inf
+        _offer(angles[h, :columns], squares[h], float(h), squares, waste, partners)
+    for c in range(columns):  # ties are broken by place
+        waste[c] = (
+            abs(squares[c] - waste[c]) * (1 + 1e-12 * c) + 1e-300 * c if c >= ball + own else np.inf
+        )
     for c in range(columns):  # `squares` becomes the rank by waste
-        rank, mine = 0, waste[c]
-        for other in range(columns):
-            rank += (waste[other] < mine) | ((waste[other] == mine) & (other < c))
-        squares[c] = rank if mine < np.inf else columns
+        squares[c] = _count_below(waste[:columns], waste[c]) if waste[c] < np.inf else columns
     box, dropped = waste, columns - ball - max(kept - k, own)
     for a in range(k):
         box[a] = 0.0
@@ -197,6 +216,9 @@ def _merge(bench: Bench, ball: int, own: int, kept: int) -> None:
             growth[h] += abs(share)
             for a in range(k):
                 box[a] += abs(spans[a, c] - share * spans[a, h])
+    most = 1.0
+    for c in range(columns):
+        most = max(most, growth[c])
     for i in range(n):
         row, end = draft[i], FIRST + ball
         size = length(row[FIRST : FIRST + columns])
@@ -206,9 +228,6 @@ def _merge(bench: Bench, ball: int, own: int, kept: int) -> None:
         for a in range(k):
             row[end + a] = bench.basis[a, i] * box[a]
         # What whitening lost of each h counts once more for each g that went into it.
-        most = 1.0
-        for c in range(columns):
-            most = max(most, growth[c])
         row[RADIUS] += most * (lost[i] + SUMS * size * (k + 1) * math.sqrt(columns))
         row[COLUMNS] = end + k
 

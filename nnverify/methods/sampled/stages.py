@@ -12,6 +12,7 @@ from nnverify.checker.sampled.balls import parts_of, unclear
 from nnverify.checker.sampled.noise import followed_under
 from nnverify.checker.sets.kernel import BLAME
 from nnverify.methods.job import Job
+from nnverify.methods.sets.regions import with_regions
 from nnverify.methods.sets.survey import survey_of
 from nnverify.model.simulation import normals_a_step
 from smc_engine.arrays import Array
@@ -39,7 +40,7 @@ class Pilot:
         problem, horizon = job.problem, job.settings.horizon
         survey = survey_of(problem, horizon)
         self.plain = replace(survey.plain, most_sets=_SETS if survey.may_branch else 1)
-        self.tiled = survey.tiled
+        self.survey = survey
         shape = _SAMPLES, self.plain.steps, normals_a_step(problem)
         self.normals = np.random.default_rng(0).standard_normal(shape)
         self.axes = self._axes()
@@ -50,11 +51,27 @@ class Pilot:
         outcomes = followed_under(*asked, self.box[None], self.normals[:1], blames=True)
         blame = np.nan_to_num(outcomes[0, BLAME:], posinf=0.0)
         widths, axes = np.ptp(self.box, axis=1) * self.plain.weights, list[int]()
-        claims = blame / (blame.sum() + 1e-300) + 0.3 * widths / (widths.sum() + 1e-300)
+        claims = blame / (blame.sum() + 1e-300) + widths / (widths.sum() + 1e-300)
         while claims.any() and len(axes) < _DEEPEST:
             axes.append(int(claims.argmax()))
-            claims[axes[-1]] /= 3  # an error falls with the square of a width, or with the width
+            claims[axes[-1]] /= 5  # an error falls with the square of a width, or faster
         return np.array(axes, np.int64)
+
+    def add_regions(self, work: float) -> bool:
+        """Enclose the network as a whole, for about so much `work`. Say whether that may help."""
+        job, inputs, first = self.job, self.survey.inputs, len(self.survey.starts)
+        found = inputs is not None and with_regions(
+            self.plain, job.problem.controller, inputs, first, work
+        )
+        if found:
+            job.progress("Enclosing the network as a whole", 0, 0)
+            self.plain, asked = found, (job.problem, job.settings.horizon, found, 0.0)
+            job.workers.threads(
+                lambda _: followed_under(*asked, self.box[None], self.normals[:1]),
+                range(job.workers.count),
+            )
+            self.axes = self._axes()
+        return bool(found)
 
     def _menu(self) -> list[Stage]:
         """Return ways to follow a sample, roughly from the cheapest."""
@@ -62,6 +79,10 @@ class Pilot:
             self.plain, generators=min(int(_MORE_GENERATORS * self.plain.generators), 400)
         )
         menu = [(0, self.plain), (0, richer)]
+        if len(self.plain.regions):  # the regions alone, wherever they hold the set
+            menu.insert(0, (0, replace(self.plain, precision=self.plain.precision + math.inf)))
+        if any("relu" in layer for layer in self.job.problem.controller.activations):
+            menu.append((0, replace(self.plain, bends_relus=True)))
         menu += [(0, replace(self.plain, tolerance=t, most_sets=_SETS)) for t in _TOLERANCES]
         return menu + [(depth, self.plain) for depth in (1, 2, 4, 6) if depth <= len(self.axes)]
 
@@ -70,11 +91,13 @@ class Pilot:
         affordable = min(max(int(math.log2(0.5 / max(rate, 1e-9))), _SHALLOWEST), 6)
         depth = min(max(affordable, *(depth for depth, _ in plan.stages)), len(self.axes))
         first, manner = max(plan.stages, key=lambda stage: (stage[0], -stage[1].tolerance))
-        manner = replace(
-            manner,
-            tolerance=manner.tolerance / 1.5,
-            generators=max(m.generators for _, m in plan.stages),
-        )
+        generators = max(each.generators for _, each in plan.stages)
+        manner = replace(manner, tolerance=manner.tolerance / 1.5, generators=generators)
+        if len(manner.regions):
+            first, manner = (
+                first - 1,
+                replace(manner, precision=self.plain.precision, bends_relus=True),
+            )
         later = [(d, manner) for d in sorted({*range(depth, first, -2), depth})]
         return BallsCertificate(0, 0, radius, self.box, self.axes[:depth], (*plan.stages, *later))
 

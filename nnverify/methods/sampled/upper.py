@@ -6,6 +6,7 @@ A wider ball needs fewer samples, but costs more to follow, and loses where fail
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -17,6 +18,7 @@ from nnverify.geometry.polytope import Polytope
 from nnverify.methods.job import Job, Proposal, Stop
 from nnverify.methods.sampled.pace import UNBOUNDED, WORK_A_ROUND, Pace, samples_for
 from nnverify.methods.sampled.stages import Pilot, Plan, Stage
+from nnverify.methods.sets.worst import worst_run
 from nnverify.model.initial import initial_set
 from nnverify.numerics.binomial import eroded, greatest_rate
 
@@ -40,11 +42,13 @@ _RADII = (
     5.0,
     6.0,
 )
-_HOPE = 0.15  # of the threshold: the truth that is assumed until samples say more
+_LEAST_TRUTH = 0.01  # of the threshold: assumed, since the estimate may be far too low
+_MENDING = 3.0  # deviations that a unit less of radius may gain, where samples were unclear
 _LOSS = 0.2  # deviations that a unit of radius is expected to lose to the union of all failures
 _SEEN = 6  # unclear samples, from which on their rate is believed
 _WORTH_A_RESTART = 0.6  # of the work that is still needed
 _WORTH_TIGHTENING = 0.85  # of the bound that is in reach
+_FOR_REGIONS = 3e11  # work, where sampling without them would take several times that
 _MOST_WORK_A_SAMPLE = 5e9
 
 _SPREAD = Stop("the sets spread too far under each sample", "shrink the initial set")
@@ -91,6 +95,9 @@ class _Search:
             if not part.plans:
                 self.job.progress("Trying radii on pilot samples", 0, 0)
                 self._survey(part)
+                work = min((self._need(part, radius) for radius in part.plans), default=math.inf)
+                if work > 3 * _FOR_REGIONS and part.pilot.add_regions(_FOR_REGIONS):
+                    self._survey(part)
             if not part.plans:
                 yield self._proposal(_SPREAD, math.inf)
                 return
@@ -116,19 +123,29 @@ class _Search:
             plan = part.pilot.plan(radius, min(1.5 * least / samples, _MOST_WORK_A_SAMPLE), stages)
             if plan is None:
                 break
-            part.plans[radius], least, stages = plan, min(least, samples * plan.work), plan.stages
+            least, stages = min(least, samples * plan.work), plan.stages
+            part.plans[radius] = min(plan, part.plans.get(radius, plan), key=lambda plan: plan.work)
             clock.check()
 
     def _rate(self, part: _Part, radius: float) -> float:
-        """Guess the share of unclear samples, from the nearest radius that showed any."""
-        seen = {r: k / n for r, (k, n) in part.rates.items() if k >= _SEEN}
-        near = min(seen, key=lambda r: abs(r - radius), default=0.0)
-        rate = seen.get(near, _HOPE * min(self.aim, part.upper))
+        """Guess the share of unclear samples, from the truth's estimate and the radii tried.
+
+        What made a wider ball unclear may be only the enclosures, which a narrower one mends fast.
+        """
+        seen = {r: ndtri(min(k / n, 1 - 1e-9)) for r, (k, n) in part.rates.items() if k >= _SEEN}
+        guesses = [ndtri(min(self._truth, 1 - 1e-9)) + (1 + _LOSS) * radius]
+        guesses += [
+            z + (1 + _LOSS if r <= radius else _MENDING) * (radius - r) for r, z in seen.items()
+        ]
         count, samples = part.rates.get(radius, (0, 0))
-        rate = ndtr(ndtri(min(rate, 1 - 1e-9)) + (1 + _LOSS) * (radius - near))
-        return float(
-            (count + 1) / (samples + 1 / max(rate, 1e-300)) if count < _SEEN else count / samples
-        )
+        if count >= _SEEN:
+            return count / samples
+        return (count + _SEEN / 2) / (samples + _SEEN / 2 / max(float(ndtr(max(guesses))), 1e-300))
+
+    @cached_property
+    def _truth(self) -> float:
+        worst = worst_run(self.job.problem, self.job.settings.horizon)
+        return max(worst.probability if worst else 0.0, _LEAST_TRUTH * self.aim, 1e-300)
 
     def _held(self, part: _Part, radius: float) -> tuple[int, float]:
         """Return the samples that an attempt at `radius` would start with, and its doubt."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from nnverify import clock
 from nnverify.certificates.sets import Manner
-from nnverify.graph.tape import AT_LEAST, GREATEST, NETWORK, evaluate
+from nnverify.graph.tape import AT_LEAST, GREATEST, NETWORK, evaluate, scores_of
 from nnverify.model.initial import initial_set
 from nnverify.model.problem import FOREVER, Problem
 from nnverify.model.sensors import Lidar
@@ -31,6 +31,7 @@ class Survey(NamedTuple):
     plain: Manner  # with no splits and no tiles
     tiled: Manner | None  # with the tiles' frame, if they may help
     may_branch: bool
+    inputs: Array | None  # (N, d): the network's, at the starts and then along the runs, if tiled
 
 
 @lru_cache(maxsize=2)
@@ -48,13 +49,14 @@ def survey_of(problem: Problem, horizon: int) -> Survey:
         if not now.running.any():
             break
     states = np.clip(np.vstack(visited), -1e50, 1e50)
-    states = states[random.permutation(len(states))[:_STATES_KEPT]]
-    spreads = np.maximum(np.ptp(states, axis=0), np.ptp(starts, axis=0))
-    plain = Manner(steps, np.divide(1, spreads, np.zeros(n), where=spreads > 1e-100), 8 * n + 32)
+    states = np.vstack([starts, states[random.permutation(len(states))[:_STATES_KEPT]]])
+    spreads = np.ptp(states, axis=0)
+    plain = Manner(steps, np.divide(1, spreads, np.zeros(n), where=spreads > 1e-100), 8 * n + 64)
     codes, has_lidar = problem.system.graph.tape.codes, isinstance(problem.sensor, Lidar)
     may_branch = has_lidar or bool(((codes >= AT_LEAST) & (codes <= GREATEST)).any())
-    tiled = None if has_lidar else _tiled(problem, plain, states, random)
-    return Survey(starts, failed, plain, tiled, may_branch)
+    inputs = None if has_lidar else _inputs(problem, states, random)
+    tiled = None if inputs is None else _tiled(problem, plain, inputs)
+    return Survey(starts, failed, plain, tiled, may_branch, inputs)
 
 
 def _corners(problem: Problem, random: np.random.Generator) -> Array:
@@ -68,28 +70,33 @@ def _corners(problem: Problem, random: np.random.Generator) -> Array:
     return np.vstack(found)
 
 
-def _tiled(
-    problem: Problem, plain: Manner, states: Array, random: np.random.Generator
-) -> Manner | None:
-    """Slant the tiles like the network's inputs along the runs."""
+def _inputs(problem: Problem, states: Array, random: np.random.Generator) -> Array | None:
+    """Return what the network reads at `states`, if tiles can help it."""
     graph, network = problem.system.graph, problem.controller
     tape, calls = graph.tape, np.flatnonzero(graph.tape.codes == NETWORK)
     if not calls.size or len(network.weights) == 1 or network.inputs > _MOST_TILED_INPUTS:
         return None
     draws = draws_of(problem, random.standard_normal((len(states), normals_a_step(problem))))
     slots = tape.slots[tape.starts[calls[0]] : tape.starts[calls[0] + 1]]
-    wanted = np.append(slots, tape.outs[calls[0]] + np.arange(len(network.biases[-1])))
-    values = evaluate(tape, network, graph.size, np.hstack([states, draws]), wanted)
-    values = values[(np.abs(values) < 1e50).all(axis=1)]
-    if len(values) < 2:
-        return None
-    inputs, scores = np.split(values, [network.inputs], axis=1)
+    inputs = evaluate(tape, network, graph.size, np.hstack([states, draws]), slots)
+    inputs = inputs[(np.abs(inputs) < 1e50).all(axis=1)]
+    return inputs if len(inputs) > 1 else None
+
+
+def principal_axes(inputs: Array) -> tuple[Array, Array, Array, Array]:
+    """Return the mean and the deviations, and the eigenvalues and vectors of the correlations."""
     origin = inputs.mean(axis=0)
     units = np.maximum(inputs.std(axis=0), 1e-6 * np.abs(origin) + 1e-50)
     scaled = (inputs - origin) / units
     variances, directions = np.linalg.eigh(scaled.T @ scaled / len(scaled))
-    basis = (directions * np.sqrt(np.maximum(variances, 1e-3))).T * units
+    return origin, units, variances, directions.T
+
+
+def _tiled(problem: Problem, plain: Manner, inputs: Array) -> Manner:
+    """Slant the tiles like the network's inputs along the runs."""
+    origin, units, variances, directions = principal_axes(inputs)
+    basis = np.sqrt(np.maximum(variances, 1e-3))[:, None] * directions * units
     farthest = np.abs((inputs - origin) @ np.linalg.inv(basis)).max()
     basis *= max(_TILED_REACH, 3 * farthest)
-    precision = _PRECISION * scores.std(axis=0)
+    precision = _PRECISION * scores_of(problem.controller, inputs).std(axis=1)
     return replace(plain, precision=precision, origin=origin, basis=basis)
