@@ -40,7 +40,9 @@ def with_regions(
         return ((low + high)[:, None] + np.outer(room * (high - low) + 1e-9, [-1, 1])) / 2
 
     own = aimed(net, network, origin, basis, around(places[:first], 1.0), 0.0)[1]
-    boxes = np.array([around(places if i else places[:first], room) for i, room in enumerate(_ROOMS)])
+    boxes = np.array(
+        [around(places if i else places[:first], room) for i, room in enumerate(_ROOMS)]
+    )
     found = [
         aimed(net, network, origin, basis, box, work * share)
         for box, share in zip(boxes, _ROOMS.values(), strict=True)
@@ -75,7 +77,9 @@ def aimed(
         _NEAREST * np.ptp(left, axis=0) / 2 + 1e-9 * np.abs(scores).max(),
         Tiling(net, origin, basis, box, plane),
     )
-    excess: list[Array] = []  # by depth and probe, the least factor on `least` at which halving stops there
+    excess: list[
+        Array
+    ] = []  # by depth and probe, the least factor on `least` at which halving stops there
     for found in tiling.probes(random):
         excess.append(np.minimum((found / least).max(axis=1), excess[-1] if excess else np.inf))
         if excess[-1].max() <= 1 or 2.0 ** len(excess) * tiling.work / tiling.tiles > 256 * work:
