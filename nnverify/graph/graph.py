@@ -25,6 +25,7 @@ from smc_engine.network import Network
 
 if TYPE_CHECKING:
     from nnverify.graph.layers import Layers
+    from nnverify.graph.second_order import Net
 
 _SPARE_PATCHES = 128  # room for a run of boxes, or for the branches of one
 
@@ -108,6 +109,7 @@ class Graph:
         It looks at the clock before each compiled call, which is given a short budget of work.
         """
         from nnverify.graph.kernel import MOST_SYMBOLS, Patches, enclose_boxes  # slow to import
+        from nnverify.graph.second_order import room_for
 
         lows, highs = (np.require(ends, np.float64, ["C", "W"]) for ends in (lows, highs))
         count, axes = lows.shape
@@ -119,7 +121,8 @@ class Graph:
             self.tape,
             sums(after, np.zeros(len(after)), self.results, self.size + axes),
         )
-        parts: list[Enclosures] = []
+        (layers, net), parts = self._layers, list[Enclosures]()
+        curved = net and (net, room_for(net, int(net.widths[0])))
         # The work that is counted leaves out that long sums of long forms cost more than others.
         cost, uncounted = self.cost(axes) + 1, len(tape.slots) * min(len(tape.codes), MOST_SYMBOLS)
         first, budget = 0, int(clock.WORK_A_LOOK * cost / (cost + uncounted))
@@ -135,7 +138,7 @@ class Graph:
                 np.empty(room, np.int8),
             )
             done, patches, work = enclose_boxes(
-                tape, self._layers, self.size, lows[first:], highs[first:], found, budget
+                tape, layers, curved, self.size, lows[first:], highs[first:], found, budget
             )
             columns = found.boxes + first, found.centres, found.slopes, *found.bounds
             arrays = (column[:patches] for column in (*columns, found.undefined))
@@ -168,7 +171,9 @@ class Graph:
         return Structure(gains[self.results], np.unique(views[views.any(axis=1)], axis=0), bent)
 
     @cached_property
-    def _layers(self) -> "Layers":
+    def _layers(self) -> tuple["Layers", "Net | None"]:
         from nnverify.graph.layers import pack
+        from nnverify.graph.second_order import has_curves, laid_out
 
-        return pack(self.network)
+        layers = pack(self.network)
+        return layers, laid_out(layers) if has_curves(layers) else None

@@ -9,6 +9,7 @@ from nnverify.graph import forms
 from nnverify.graph.forms import CENTRE, COLUMNS, GAPS, HIGH, LOW, RADIUS, SIZE
 from nnverify.graph.functions import PARTLY_DEFINED, TINY, UNDEFINED
 from nnverify.graph.layers import Layers, Scratch, push, scratch_for
+from nnverify.graph.second_order import Net, Room, enclose
 from nnverify.graph.tape import (
     AT_LEAST,
     EXACT_SUM,
@@ -27,6 +28,9 @@ from smc_engine.kernels import apart, entry_point, inner
 MOST_BRANCHES = 32  # of one box; the choices beyond are enclosed together
 MOST_SYMBOLS = 160  # later errors are pooled, and no longer cancel
 _LONGEST_RUN = 64
+_IN_BLOCKS = 8  # multiplications of `second_order` take as long as one of `push`
+
+Curved = tuple[Net, Room] | None  # for a network of tanh or sigmoid neurons
 
 
 class Patches(NamedTuple):
@@ -47,11 +51,33 @@ class Memory(NamedTuple):
 
 
 @inner
+def _push(
+    layers: Layers, curved: Curved, scratch: Scratch, rows: int, exactly: bool
+) -> tuple[int, bool]:
+    """As `layers.push`, but to second order where that can be had: it is several times closer."""
+    if curved is not None:  # noqa: SIM102, since a loop without it is then compiled without it
+        if rows <= 1 + layers.widths[0] and not exactly:
+            (net, room), scores = curved, scratch.forms[(len(layers.widths) - 1) % 2]
+            for row in range(rows):
+                for i in range(layers.widths[0]):
+                    room.forms[0, row, i] = scratch.forms[0, row, i]
+            spent = enclose(net, room, rows - 1, 0, 0) // _IN_BLOCKS
+            for j, result in enumerate(room.results):
+                for row in range(rows):
+                    scores[row, j] = result[3 + row if row else 0]
+                for part in range(3):
+                    scratch.results[part, j] = result[1 + part]
+            return spent, False
+    return push(layers, scratch, rows, exactly)
+
+
+@inner
 def _network(
     table: Array,
     out: int,
     slots: Integers,
     layers: Layers,
+    curved: Curved,
     scratch: Scratch,
     memory: Memory,
     exactly: bool,
@@ -74,7 +100,7 @@ def _network(
         for row in range(rows):
             for i in range(len(slots)):
                 scratch.forms[0, row, i] = memory.inputs[row, i]
-        spent, exact = push(layers, scratch, rows, exactly)
+        spent, exact = _push(layers, curved, scratch, rows, exactly)
         memory.columns[0], memory.columns[1] = (rows if exact or not exactly else 0), exact
     if exactly and not exact:
         return spent, False
@@ -187,6 +213,7 @@ def _run(
     table: Array,
     tape: Tape,
     layers: Layers,
+    curved: Curved,
     scratch: Scratch,
     memory: Memory,
     path: Integers,
@@ -203,7 +230,7 @@ def _run(
         slots = tape.slots[start:stop]
         spent += MULTIPLICATIONS_AN_OPERATION
         if code == NETWORK:
-            work, affine = _network(table, out, slots, layers, scratch, memory, exactly)
+            work, affine = _network(table, out, slots, layers, curved, scratch, memory, exactly)
             spent, exact = spent + work, exact and affine
         elif AT_LEAST <= code <= GREATEST:
             count = choose(table, out, code, slots, path, depth, branches)
@@ -263,7 +290,14 @@ def _write(
 
 @entry_point
 def enclose_boxes(
-    tape: Tape, layers: Layers, size: int, lows: Array, highs: Array, found: Patches, budget: int
+    tape: Tape,
+    layers: Layers,
+    curved: Curved,
+    size: int,
+    lows: Array,
+    highs: Array,
+    found: Patches,
+    budget: int,
 ) -> tuple[int, int, int]:
     """Fill `found` until it or the `budget` is spent. Return the boxes done, patches and work.
 
@@ -283,7 +317,7 @@ def enclose_boxes(
             break
         stop = min(first + run, count)
         _lay_box(table, size, lows[first:stop], highs[first:stop], hull)
-        spent, depth, exact = _run(table, tape, layers, scratch, memory, path, run > 1)
+        spent, depth, exact = _run(table, tape, layers, curved, scratch, memory, path, run > 1)
         work += spent
         for d in range(axes):
             exact = exact and hull[1, d] < np.inf

@@ -51,6 +51,10 @@ class Room(NamedTuple):
     results: Array  # (outputs, 4 + k): centre, error, low, high, and the slopes in y
 
 
+def has_curves(layers: Layers) -> bool:
+    return bool(np.isin(layers.kinds, (TANH, SIGMOID)).sum() > layers.widths[-1])
+
+
 def laid_out(layers: Layers) -> Net:
     widths = layers.widths.tolist()
     shape, blocks, start, neuron = (len(widths) - 1, padded(max(widths))), [], 0, 0
@@ -65,8 +69,7 @@ def laid_out(layers: Layers) -> Net:
         )
         start, neuron = start + numbers.size, neuron + outputs
     starts = np.cumsum([0, *(len(block[0]) for block in blocks)])
-    is_curved = bool(np.isin(layers.kinds, (TANH, SIGMOID)).sum() > widths[-1])
-    return Net(np.hstack(blocks), starts, biases, kinds, layers.widths, is_curved)
+    return Net(np.hstack(blocks), starts, biases, kinds, layers.widths, has_curves(layers))
 
 
 def room_for(net: Net, unknowns: int) -> Room:

@@ -69,8 +69,17 @@ def random_manner(problem, rng):
     """Every choice at random, and few generators, so that all of the kernel's parts are at work."""
     survey = survey_of(problem, problem.horizon)
     tiles = int(rng.choice([0, 16, 200])) if survey.tiled else 0
+    base = survey.tiled if tiles else survey.plain
+    if tiles == 16:  # a region in place of tiles, with a plane that has not even been fitted
+        scores, d = len(base.precision), len(base.origin)
+        planes, targets = 0.1 * rng.normal(size=(1, scores, 1 + d)), np.ones((1, scores))
+        box, precision = np.tile([-0.05, 0.06], (1, d, 1)), base.precision + rng.choice([0, np.inf])
+        base = replace(
+            base, regions=box, planes=planes, targets=targets, effort=30, precision=precision
+        )
     return replace(
-        survey.tiled if tiles else survey.plain,
+        base,
+        bends_relus=bool(rng.integers(2)),
         steps=min(survey.plain.steps, 40),
         generators=int(rng.integers(3, 8)) * problem.dimension,
         radius=7.5,

@@ -48,7 +48,8 @@ def with_regions(
         for box, share in zip(boxes, _ROOMS.values(), strict=True)
     ]
     planes, targets, tiles = map(np.array, zip(*found, strict=True))
-    if not (kept := (targets < own / 2).all(axis=1))[1:].any():
+    kept = (targets / own).max(axis=1) < 0.5
+    if not kept[1:].any():
         return None
     return replace(
         manner,

@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 from numba import njit
 
-from nnverify.graph import atlas, second_order
+from nnverify.graph import atlas, regions, second_order
 from nnverify.graph.layers import pack
+from nnverify.graph.tape import scores_of
+from nnverify.methods.sets.regions import aimed
 from smc_engine.network import Network
 from tests.support.damaged_grids import SEEDS
 from tests.support.formulas import mixed_network
@@ -16,8 +18,7 @@ ROUNDING = 1e-11  # of the reference, and of what callers add for the input's
 @njit
 def enclose(net, room, rows, ball, lost):
     d, columns = rows.shape
-    k = second_order.whiten(rows, d, columns, room.spans, room.forms[0, 1:], lost)
-    second_order.into_unit_box(room.spans, room.forms[0, 1:], k, d, columns, ball)
+    k = second_order.into_ball(rows, d, columns, ball, room, lost)
     second_order.enclose(net, room, k, columns, ball)
     return k
 
@@ -72,6 +73,7 @@ def test_the_second_order_form_holds_the_network(seed):
     for network, forms, ball, unknowns, scores in (case(4 * seed + i, 20) for i in range(4)):
         layers, lost = pack(network), np.zeros(len(forms))
         net, columns = second_order.laid_out(layers), unknowns.shape[1]
+        net = net._replace(bends_relus=len(forms) % 2 == 0)
         room = second_order.room_for(net, columns + len(forms))
         for array in room:
             array[:] = np.nan  # nothing may be left of an earlier set
@@ -91,7 +93,8 @@ def test_the_tiles_hold_the_network_whichever_were_there_before(seed, monkeypatc
     layers, d, lost = pack(network), len(forms), np.zeros(len(forms))
     net, basis = second_order.laid_out(layers), 40 * np.linalg.qr(rng.normal(size=(d, d)))[0]
     frame = np.zeros(scores.shape[1]), rng.normal(size=d), basis * rng.uniform(1, 3, (d, 1))
-    tiles = atlas.atlas_for(net, forms.shape[1], int(rng.choice([2, 16, 300])), *frame)
+    most, no_regions = int(rng.choice([2, 16, 300])), (np.zeros(0), np.zeros((0, 1, 1)))
+    tiles = atlas.atlas_for(net, forms.shape[1], most, frame, *no_regions)
     room, found = second_order.room_for(net, d), []
     for others in (0, 1, 6):
         for _ in range(others):
@@ -103,3 +106,19 @@ def test_the_tiles_hold_the_network_whichever_were_there_before(seed, monkeypatc
     distance = np.abs(scores - tiles.found[:, 0] - y @ tiles.found[:, 6:].T)
     assert np.isfinite(tiles.found[:, 1]).all()
     assert (distance <= tiles.found[:, 1] + slack(layers, forms, lost)).all()
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_regions_distance_holds_whatever_is_aimed_at_and_finds_a_spike(seed):
+    (network, forms, _, unknowns, _), rng = case(seed, 3), np.random.default_rng(seed)
+    d, net = len(forms), regions.bent(second_order.laid_out(pack(network)))
+    origin, basis = rng.normal(size=d), 30 * np.linalg.qr(rng.normal(size=(d, d)))[0]
+    places = (forms[:, 0] + unknowns @ forms[:, 1:].T - origin) @ np.linalg.inv(basis)
+    box = np.column_stack([places.min(axis=0) - 1e-9, places.max(axis=0) + 1e-9])
+    plane, targets, _ = aimed(net, network, origin, basis, box, 1e7)
+    scores = scores_of(network, forms[:, 0] + unknowns @ forms[:, 1:].T).T
+    seen = np.abs(scores - plane[:, 0] - places @ plane[:, 1:].T).max(axis=0)
+    for aim, most in ((targets, 2000), (0 * targets, 100), (targets * np.nan, 100)):
+        tiling = regions.Tiling(net, origin, basis, box, plane)
+        shares = [tiling.distance(aim, most, index, 2) for index in range(4)]
+        assert (seen <= np.max(shares, axis=0) + 1e-7).all() and np.isfinite(shares).all()
