@@ -138,6 +138,8 @@ class Problem:
     def system(self) -> System:
         return vars(self)["_system"]
 
+    loop = system  # its name in earlier releases
+
     @property
     def dimension(self) -> int:
         return self.system.dimension
