@@ -111,14 +111,14 @@ def test_one_worker_two_and_a_cluster_give_the_same_answer():
 
 @pytest.mark.parametrize("slow", [samples.UPPER_END, samples.LOWER_END])
 def test_the_answer_does_not_depend_on_which_end_is_slow(slow, monkeypatch):
-    expected, clock, stream = unbroken(HOLDS)[-1], FakeClock(monkeypatch), samples.stream_of
+    expected, clock, stream = unbroken(FAILS)[-1], FakeClock(monkeypatch), samples.stream_of
 
     def timed(seed, end, *place):
         clock.reading += 100 * (end == slow)
         return stream(seed, end, *place)
 
     monkeypatch.setattr(samples, "stream_of", timed)
-    assert answer(finished(job_for(HOLDS))) == answer(expected)
+    assert answer(finished(job_for(FAILS))) == answer(expected)
 
 
 @pytest.mark.parametrize(("problem", "verdict"), [(HOLDS, "holds"), (FAILS, "fails")])
