@@ -16,7 +16,7 @@ from nnverify.auditing import audited
 from nnverify.checker.sampled import samples
 from nnverify.checkpoint import Checkpoints
 from nnverify.methods.job import Job
-from nnverify.methods.sampled import lower, pace, stages
+from nnverify.methods.sampled import lower, pace, stages, upper
 from nnverify.parallel import Workers
 from nnverify.scheduler import improve
 from smc_engine.outcome import OutOfTime
@@ -29,6 +29,9 @@ box = nv.Shape.box
 
 HOLDS = walk(1e-3, steps=2, threshold=3e-3)
 FAILS = walk(1e-3, steps=2, threshold=7e-4, initial=[box([[-3, -2]]), box([[-1, 0]])])
+FAULT = replace(
+    drawn("fault", 0.02), random={"w": {"values": [0, 5], "probabilities": [0.98, 0.02]}}
+)
 
 
 def job_for(problem, **given):
@@ -56,25 +59,33 @@ def remember(monkeypatch, owner, name, key):
     monkeypatch.setattr(owner, name, once)
 
 
+def best_of_rounds(job):
+    """Return the highest lower and the lowest upper bound in the first rounds of both ends."""
+    proposals = (each for end in (upper, lower) for each in islice(end.run(job), 3))
+    lows, highs = np.array(
+        [job.checker.result(p.certificates).initial_bounds() for p in proposals]
+    ).T
+    return lows.max(), highs.min()
+
+
 @cache
 def unbroken(problem):
     return list(improve(job_for(problem)))
 
 
-@pytest.mark.parametrize("problem", [walk(0.02, steps=3), drawn("fault")], ids=["walk", "fault"])
+@pytest.mark.parametrize("problem", [walk(0.02, steps=3), FAULT], ids=["walk", "fault"])
 def test_the_interval_misses_no_more_often_than_it_may_wherever_it_is_stopped(problem, monkeypatch):
     """The threshold is the truth, so a run stops early just when it is wrong."""
     remember(monkeypatch, lower, "_design", lambda job: None)
     remember(monkeypatch, stages.Pilot, "plan", lambda pilot, radius, *rest: radius)
     truth, misses, widths = problem.threshold, [], []
     for seed in SEEDS:
-        results = islice(improve(job_for(problem, seed=seed)), 6)
-        lows, highs = np.array([result.initial_bounds() for result in results]).T
-        misses.append([lows.max() > truth, highs.min() < truth])
-        widths.append(lows.max() / highs.min())
+        low, high = best_of_rounds(job_for(problem, seed=seed))
+        misses.append([low > truth, high < truth])
+        widths.append(low / high)
     print(f"Of {len(SEEDS)} seeds, so many missed from below and above: {np.sum(misses, axis=0)}")
     assert np.any(misses, axis=1).sum() <= binom.isf(0.01, len(SEEDS), 0.1)
-    assert np.median(widths) > 0.02
+    assert np.median(widths) > 0.1
 
 
 @pytest.mark.parametrize("name", ["uniform", "fault"])
@@ -92,9 +103,9 @@ def test_a_robot_with_a_lidar_is_bounded_around_its_simulation():
     problem = random_walk(2, **given, **shapes, horizon=2)
     least, most = nv.simulate(problem, [0.01, 0], 20_000).interval
     problem = replace(problem, threshold=least)
-    found = list(islice(improve(job_for(problem, confidence=0.999)), 7))[-1].initial_bounds()
-    assert least / 4 < found.lower < most
-    assert least < found.upper < 4 * most
+    low, high = best_of_rounds(job_for(problem, confidence=0.999))
+    assert least / 4 < low < most
+    assert least < high < 4 * most
 
 
 def test_one_worker_two_and_a_cluster_give_the_same_answer():
@@ -145,7 +156,8 @@ def test_so_does_one_that_goes_on_past_the_verdict(monkeypatch):
 @pytest.mark.parametrize("killed", [False, True])
 def test_an_attempt_is_on_disk_before_its_first_sample_is_drawn(killed, tmp_path, monkeypatch):
     """Or a run whose samples are slow, as failing ones are, would get a second try."""
-    job, checkpoints, stream = job_for(FAILS), Checkpoints(tmp_path), samples.stream_of
+    job = job_for(replace(FAILS, threshold=0.01))
+    checkpoints, stream = Checkpoints(tmp_path), samples.stream_of
 
     def stops(seed, end, attempt, block):
         if (end, attempt) == (samples.UPPER_END, 1):
