@@ -10,7 +10,7 @@ from nnverify.certificates.sampled import BallsCertificate
 from nnverify.certificates.sets import Manner
 from nnverify.checker.sampled.balls import parts_of, unclear
 from nnverify.checker.sampled.noise import followed_under
-from nnverify.checker.sets.kernel import BLAME
+from nnverify.checker.sets.kernel import BLAME, UPPER
 from nnverify.methods.job import Job
 from nnverify.methods.sets.regions import with_regions
 from nnverify.methods.sets.survey import survey_of
@@ -22,7 +22,7 @@ Stage = tuple[int, Manner]
 _SAMPLES, _TRIED = 24, 4  # of the pilot; and of those, for the first look at a stage
 _MOST_UNCLEAR = 0.25  # of the pilot: beyond, the radius is too wide to be followed
 _MOSTLY = 0.85  # of the samples: a stage that clears so many has no rival worth a try
-_DEEPEST, _SHALLOWEST = 8, 2
+_DEEPEST, _SHALLOWEST = 9, 2
 _TOLERANCES = (0.08, 0.04, 0.02, 0.01)  # of the runs' spread
 _SETS, _MORE_GENERATORS = 32, 1.6
 
@@ -57,21 +57,22 @@ class Pilot:
             claims[axes[-1]] /= 5  # an error falls with the square of a width, or faster
         return np.array(axes, np.int64)
 
-    def add_regions(self, work: float) -> bool:
-        """Enclose the network as a whole, for about so much `work`. Say whether that may help."""
+    def add_regions(self, work: float) -> None:
+        """Enclose the network as a whole, for about so much `work`, if the sets need that."""
         job, inputs, first = self.job, self.survey.inputs, len(self.survey.starts)
-        found = inputs is not None and with_regions(
-            self.plain, job.problem.controller, inputs, first, work
-        )
-        if found:
+
+        def clears(_: int) -> bool:
+            asked, boxes = (job.problem, job.settings.horizon, self.plain, 0.0), self.box[None]
+            found = followed_under(*asked, boxes.repeat(_TRIED, axis=0), self.normals[:_TRIED])
+            return bool((found[:, UPPER] == 0).any())
+
+        if inputs is None or clears(0):
+            return
+        if found := with_regions(self.plain, job.problem.controller, inputs, first, work):
             job.progress("Enclosing the network as a whole", 0, 0)
-            self.plain, asked = found, (job.problem, job.settings.horizon, found, 0.0)
-            job.workers.threads(
-                lambda _: followed_under(*asked, self.box[None], self.normals[:1]),
-                range(job.workers.count),
-            )
+            self.plain = found
+            job.workers.threads(clears, range(job.workers.count))  # all help to prove them
             self.axes = self._axes()
-        return bool(found)
 
     def _menu(self) -> list[Stage]:
         """Return ways to follow a sample, roughly from the cheapest."""
@@ -80,7 +81,8 @@ class Pilot:
         )
         menu = [(0, self.plain), (0, richer)]
         if len(self.plain.regions):  # the regions alone, wherever they hold the set
-            menu.insert(0, (0, replace(self.plain, precision=self.plain.precision + math.inf)))
+            anything, fewer = self.plain.precision + math.inf, self.plain.generators // 2
+            menu.insert(0, (0, replace(self.plain, precision=anything, generators=fewer)))
         if any("relu" in layer for layer in self.job.problem.controller.activations):
             menu.append((0, replace(self.plain, bends_relus=True)))
         menu += [(0, replace(self.plain, tolerance=t, most_sets=_SETS)) for t in _TOLERANCES]
@@ -88,10 +90,10 @@ class Pilot:
 
     def certificate(self, radius: float, plan: Plan, rate: float) -> BallsCertificate:
         """Add the stages for the few samples, about `rate` of them, that come near a failure."""
-        affordable = min(max(int(math.log2(0.5 / max(rate, 1e-9))), _SHALLOWEST), 6)
+        affordable = max(int(math.log2(0.5 / max(rate, 1e-9))), _SHALLOWEST)
         depth = min(max(affordable, *(depth for depth, _ in plan.stages)), len(self.axes))
         first, manner = max(plan.stages, key=lambda stage: (stage[0], -stage[1].tolerance))
-        generators = max(each.generators for _, each in plan.stages)
+        generators = max(self.plain.generators, *(each.generators for _, each in plan.stages))
         manner = replace(manner, tolerance=manner.tolerance / 1.5, generators=generators)
         if len(manner.regions):
             first, manner = (

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import log_ndtr, ndtr, ndtri, softmax
 
 from nnverify import clock
 from nnverify.certificates.sampled import BallsCertificate
@@ -22,33 +22,16 @@ from nnverify.methods.sets.worst import worst_run
 from nnverify.model.initial import initial_set
 from nnverify.numerics.binomial import eroded, greatest_rate
 
-_RADII = (
-    0.0,
-    0.1,
-    0.2,
-    0.3,
-    0.45,
-    0.6,
-    0.8,
-    1.0,
-    1.25,
-    1.5,
-    1.75,
-    2.0,
-    2.5,
-    3.0,
-    3.5,
-    4.0,
-    5.0,
-    6.0,
-)
+_RADII = (0.0, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1.0, 1.25, 1.5, 1.75, 2.0, 2.5, 3.0, 3.5, 4.0, 5.0)
 _LEAST_TRUTH = 0.01  # of the threshold: assumed, since the estimate may be far too low
-_MENDING = 3.0  # deviations that a unit less of radius may gain, where samples were unclear
-_LOSS = 0.2  # deviations that a unit of radius is expected to lose to the union of all failures
-_SEEN = 6  # unclear samples, from which on their rate is believed
+# The unclear share is taken as Φ(a + b r). The union over starts puts a above the estimate's
+# quantile. Failure's many ways and the enclosures put b above 1, and bend the line in the end.
+_SHIFT, _UNCERTAINTY, _LOSS, _STRAIGHT = 0.15, 0.3, 0.25, 0.5
+_LEVELS, _SLOPES = np.meshgrid(np.arange(-12, 3, 0.03), np.arange(1.05, 3.5, 0.1))
 _WORTH_A_RESTART = 0.6  # of the work that is still needed
 _WORTH_TIGHTENING = 0.85  # of the bound that is in reach
-_FOR_REGIONS = 3e11  # work, where sampling without them would take several times that
+_FOR_REGIONS = 3e11  # work
+_WORTH_REGIONS = 5e-3  # a threshold below it needs so many samples that they repay that work
 _MOST_WORK_A_SAMPLE = 5e9
 
 _SPREAD = Stop("the sets spread too far under each sample", "shrink the initial set")
@@ -95,9 +78,6 @@ class _Search:
             if not part.plans:
                 self.job.progress("Trying radii on pilot samples", 0, 0)
                 self._survey(part)
-                work = min((self._need(part, radius) for radius in part.plans), default=math.inf)
-                if work > 3 * _FOR_REGIONS and part.pilot.add_regions(_FOR_REGIONS):
-                    self._survey(part)
             if not part.plans:
                 yield self._proposal(_SPREAD, math.inf)
                 return
@@ -118,29 +98,27 @@ class _Search:
         least, stages = math.inf, tuple[Stage, ...]()
         aim = min(self.aim, 0.5) if self.job.seeks_verdict() else min(self.aim, part.upper, 1e-6)
         part.aim = part.aim or max(aim, 1e-30)
+        if part.aim < _WORTH_REGIONS:
+            part.pilot.add_regions(_FOR_REGIONS)
         for radius in _RADII:
             samples = 1 / ndtr(ndtri(part.aim) + radius)
             plan = part.pilot.plan(radius, min(1.5 * least / samples, _MOST_WORK_A_SAMPLE), stages)
             if plan is None:
                 break
             least, stages = min(least, samples * plan.work), plan.stages
-            part.plans[radius] = min(plan, part.plans.get(radius, plan), key=lambda plan: plan.work)
+            part.plans[radius] = plan
             clock.check()
 
     def _rate(self, part: _Part, radius: float) -> float:
-        """Guess the share of unclear samples, from the truth's estimate and the radii tried.
-
-        What made a wider ball unclear may be only the enclosures, which a narrower one mends fast.
-        """
-        seen = {r: ndtri(min(k / n, 1 - 1e-9)) for r, (k, n) in part.rates.items() if k >= _SEEN}
-        guesses = [ndtri(min(self._truth, 1 - 1e-9)) + (1 + _LOSS) * radius]
-        guesses += [
-            z + (1 + _LOSS if r <= radius else _MENDING) * (radius - r) for r, z in seen.items()
-        ]
-        count, samples = part.rates.get(radius, (0, 0))
-        if count >= _SEEN:
-            return count / samples
-        return (count + _SEEN / 2) / (samples + _SEEN / 2 / max(float(ndtr(max(guesses))), 1e-300))
+        """Guess the share of unclear samples: Bayes's, from the estimate and the radii tried."""
+        expected = ndtri(min(self._truth, 1 - 1e-9)) + _SHIFT
+        # The estimate may be far off, so its weight falls off slowly.
+        logs = -2 * np.log1p(((_LEVELS - expected) / _UNCERTAINTY) ** 4) - _SLOPES / _LOSS
+        logs -= np.minimum(((_LEVELS - expected) / _UNCERTAINTY) ** 2 / 2, 2)
+        for tried, (count, samples) in part.rates.items():
+            line, weight = _LEVELS + _SLOPES * tried, math.exp(-abs(tried - radius) / _STRAIGHT)
+            logs += weight * (count * log_ndtr(line) + (samples - count) * log_ndtr(-line))
+        return float(ndtr((softmax(logs) * (_LEVELS + _SLOPES * radius)).sum()))
 
     @cached_property
     def _truth(self) -> float:
