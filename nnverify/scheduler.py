@@ -134,7 +134,7 @@ class _Scheduler:
 
     def _advance(self, search: _Search) -> None:
         started, is_first = clock.now(), search.seconds == 0
-        if any(other.last for other in self.searches.values()) and search.proposals is None:
+        if any(other.last for other in self.searches.values()):
             clock.check()  # one method always starts: its first bounds may cost next to nothing
         search.proposals = search.proposals or search.method.run(
             replace(self.job, resume=search.last, patient=search.patient)

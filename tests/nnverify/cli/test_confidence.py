@@ -13,6 +13,7 @@ import nnverify as nv
 from nnverify import clock, scheduler
 from nnverify.cli import allowances
 from nnverify.estimation.wording import beside_proof
+from nnverify.methods.sampled.pace import Pace
 from nnverify.model import wording
 from nnverify.model.box_bounds import BoxBounds
 from nnverify.model.result import Result
@@ -108,6 +109,20 @@ def test_the_flag_is_named_without_time_to_sample_unless_it_is_given(wall):
     assert "With `--confidence" in nnverify("verify", wall(), *COARSE).out
     run = nnverify("verify", wall(), *COARSE, "--confidence", 0.9, "--time-limit", 0)
     assert run.out.startswith("Verdict: undecided") and "--confidence" not in run.out
+
+
+def test_sampling_that_cannot_decide_ends_at_the_time_limit(wall, monkeypatch):
+    time = FakeClock(monkeypatch)
+
+    def take_a_second(pace, outlook):
+        time.reading += 1
+        assert time.reading < 6
+
+    monkeypatch.setattr(Pace, "report", take_a_second)
+    run = nnverify("verify", wall(float(TRUTH)), *SAMPLED, "--time-limit", 3, "--json")
+    answer = json.loads(run.out)
+    assert (answer["verdict"], answer["finished"]) == ("undecided", False)
+    assert answer["confidence"] < 1 and answer["seconds"] == 3
 
 
 @pytest.mark.parametrize(("ends", "seconds"), [((0, 1), 36), ((0, 0.01), 40)])
