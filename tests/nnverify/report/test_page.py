@@ -83,7 +83,7 @@ def test_the_slider_and_the_slices_change_the_map(tab, report):
 
 def test_the_figures_are_files_too(report):
     folder = report[1].parent
-    pictures = {path.name for path in folder.iterdir()} - {"index.html"}
+    pictures = {path.name for path in folder.iterdir()} - {"index.html", "failure.csv"}
     assert {"bounds.png", "regions.png", "horizon.png", "trajectories.png", "states.png"} < pictures
     assert "bounds-x0-x2.png" in pictures
     for name in pictures:
