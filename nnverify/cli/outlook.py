@@ -23,11 +23,10 @@ def seconds_kept(job: "Job") -> float:
 
 
 def sentences(
-    job: "Job", result: "Result", estimate: "Estimate | None", deadline: float
+    job: "Job", result: "Result", sampled: "Result", estimate: "Estimate | None"
 ) -> list[str]:
     from nnverify.estimation.wording import beside_proof
 
-    sampled = _with_samples(job, result, deadline) if _may_sample(job) else result
     if estimate is None:
         lines = ["`nnverify estimate` suggests, without proof, whether the property holds."]
         lines *= sampled is result
@@ -42,14 +41,14 @@ def _may_sample(job: "Job") -> bool:
     return is_random and problem.initial is not None and job.settings.confidence is None
 
 
-def _with_samples(job: "Job", result: "Result", deadline: float) -> "Result":
+def with_samples(job: "Job", result: "Result", deadline: float) -> "Result":
     """Return `result` with what a few seconds of sampling add to it, or else itself."""
     from nnverify.api import DEFAULT_CONFIDENCE
     from nnverify.methods.job import Job, Settings
     from nnverify.scheduler import improve
 
     seconds = min(deadline - clock.now(), allowances.SAMPLING)
-    if seconds <= 0 or interrupts.number:
+    if seconds <= 0 or interrupts.number or not _may_sample(job):
         return result
     settings = Settings(result.horizon, "sampled", time_limit=seconds, until="verdict")
     settings = replace(settings, confidence=DEFAULT_CONFIDENCE, seed=_SEED)

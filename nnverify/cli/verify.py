@@ -200,9 +200,10 @@ def _estimate(result: "Result", deadline: float, seconds: float) -> "Estimate | 
 
 def _print_outlook(job: "Job", result: "Result", deadline: float) -> "Estimate | Literal[False]":
     """Say what is known of an undecided verdict without proof. None of it enters the result."""
-    ending = min(deadline, clock.now() + _ESTIMATE_SECONDS)
-    estimate = _estimate(result, deadline, _ESTIMATE_SECONDS)
-    print("\n".join(outlook.sentences(job, result, estimate or None, ending)), flush=True)
+    ending = clock.now() + _ESTIMATE_SECONDS
+    sampled = outlook.with_samples(job, result, min(deadline, ending))
+    estimate = _estimate(result, deadline, ending - clock.now())
+    print("\n".join(outlook.sentences(job, result, sampled, estimate or None)), flush=True)
     return estimate
 
 

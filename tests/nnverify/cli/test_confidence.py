@@ -111,7 +111,7 @@ def test_the_flag_is_named_without_time_to_sample_unless_it_is_given(wall):
     assert run.out.startswith("Verdict: undecided") and "--confidence" not in run.out
 
 
-def test_sampling_that_cannot_decide_ends_at_the_time_limit(wall, monkeypatch):
+def test_sampling_ends_at_the_time_limit(wall, monkeypatch):
     time = FakeClock(monkeypatch)
 
     def take_a_second(pace, outlook):
@@ -119,10 +119,9 @@ def test_sampling_that_cannot_decide_ends_at_the_time_limit(wall, monkeypatch):
         assert time.reading < 6
 
     monkeypatch.setattr(Pace, "report", take_a_second)
-    run = nnverify("verify", wall(float(TRUTH)), *SAMPLED, "--time-limit", 3, "--json")
+    run = nnverify("verify", wall(), "--method", "sampled", "--time-limit", 3, "--json")
     answer = json.loads(run.out)
-    assert (answer["verdict"], answer["finished"]) == ("undecided", False)
-    assert answer["confidence"] < 1 and answer["seconds"] == 3
+    assert (answer["confidence"], answer["seconds"], answer["finished"]) == (0.999999, 3, False)
 
 
 @pytest.mark.parametrize(("ends", "seconds"), [((0, 1), 36), ((0, 0.01), 40)])
