@@ -120,16 +120,19 @@ def test_one_worker_two_and_a_cluster_give_the_same_answer():
             assert answer(result) == answer(unbroken(FAILS)[-1])
 
 
-@pytest.mark.parametrize("slow", [samples.UPPER_END, samples.LOWER_END])
-def test_the_answer_does_not_depend_on_which_end_is_slow(slow, monkeypatch):
-    expected, clock, stream = unbroken(FAILS)[-1], FakeClock(monkeypatch), samples.stream_of
+def test_no_step_depends_on_which_end_is_slow(monkeypatch):
+    clock, stream = FakeClock(monkeypatch), samples.stream_of
 
-    def timed(seed, end, *place):
-        clock.reading += 100 * (end == slow)
-        return stream(seed, end, *place)
+    def steps(slow):
+        def timed(seed, end, *place):
+            clock.reading += 100 * (end == slow)
+            return stream(seed, end, *place)
 
-    monkeypatch.setattr(samples, "stream_of", timed)
-    assert answer(finished(job_for(FAILS))) == answer(expected)
+        monkeypatch.setattr(samples, "stream_of", timed)
+        job = job_for(replace(HOLDS, threshold=0.1), until="tolerance")
+        return [answer(result) for result in islice(improve(job), 7)]
+
+    assert steps(samples.UPPER_END) == steps(samples.LOWER_END)
 
 
 @pytest.mark.parametrize(("problem", "verdict"), [(HOLDS, "holds"), (FAILS, "fails")])
