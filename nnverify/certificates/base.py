@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import MISSING, dataclass, fields, is_dataclass
+from dataclasses import MISSING, dataclass, fields, is_dataclass, replace
 from itertools import count, takewhile
 from types import NoneType
 from typing import Any, ClassVar, Self, cast, get_args, get_origin
@@ -58,6 +58,23 @@ def flattened(value: Any, path: str = "") -> dict[str, NDArray[Any]]:
         dtype = getattr(value, "dtype", float) if np.ndim(value) else float
         return {} if value is None else {path[:-1]: np.array(value, dtype)}
     return {k: a for name, part in parts for k, a in flattened(part, f"{path}{name}.").items()}
+
+
+def widened(value: Any) -> Any:
+    """Return `value` with float64 for shorter floats, whose rounding no rule allows for.
+
+    Every part that has none stays the same object.
+    """
+    if isinstance(value, np.ndarray | np.floating):
+        return value.astype(float) if value.dtype.kind == "f" and value.dtype != float else value
+    if is_dataclass(value) and not isinstance(value, type):
+        parts = {field.name: getattr(value, field.name) for field in fields(value) if field.init}
+        new = {name: wide for name, part in parts.items() if (wide := widened(part)) is not part}
+        return replace(value, **new) if new else value
+    if isinstance(value, tuple):
+        wider = tuple(map(widened, value))
+        return value if all(a is b for a, b in zip(wider, value, strict=True)) else wider
+    return value
 
 
 def _restored(kind: Any, arrays: Arrays, path: str) -> Any:

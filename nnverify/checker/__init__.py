@@ -11,6 +11,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from nnverify.certificates import Certificate
+from nnverify.certificates.base import widened
 from nnverify.model.bounds import Bounds
 from nnverify.model.problem import Problem
 from nnverify.model.result import Result
@@ -77,7 +78,7 @@ class Checker:
             try:
                 require(certificate.kind in RULES, "there is nothing to check")
                 rule = import_module(f"{__name__}.{RULES[certificate.kind]}")
-                self._bounds[certificate] = rule.check(self, certificate)
+                self._bounds[certificate] = rule.check(self, widened(certificate))
             except (Rejected, *_MALFORMED) as error:
                 _log.debug("A certificate was rejected.", exc_info=True)
                 self.rejections.append(f"{certificate.kind}: {error or type(error).__name__}")

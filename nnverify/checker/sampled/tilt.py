@@ -29,7 +29,7 @@ _LEAST_CAP = 1e-280  # far below, weights and bounds would lose their digits
 def check(checker: Checker, certificate: TiltCertificate) -> BoxBounds:
     problem, attempt, cap = checker.problem, certificate.attempt, certificate.cap
     stated = certificate.state, certificate.pushes, certificate.shares
-    state, pushes, shares = (np.asarray(a, float) for a in stated)  # short floats spoil a weight
+    state, pushes, shares = (np.asarray(a, float) for a in stated)
     certificate = replace(certificate, state=state, pushes=pushes, shares=shares)
     require(state.shape == (problem.dimension,), "the state is not one of the problem's")
     require(

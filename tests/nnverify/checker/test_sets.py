@@ -280,3 +280,17 @@ def test_splitting_ends_although_no_half_stays_in_the_pool():
     manner = Manner(1, np.ones(1), 9, tolerance=0.01, most_sets=4, refutes=True)
     outcome = Prover(problem, 1, manner).follow(problem.initial.bounds[None])[0]
     assert outcome[LOWER] == 1 and outcome[SET_STEPS] < 200
+
+
+@pytest.mark.parametrize(("dtype", "width"), [(np.float32, 5e-9), (np.float16, 1e-5)])
+def test_a_region_in_short_floats_is_proven_up_to_its_rim(dtype, width):
+    """The network is 0 but for a sliver at the region's low end, where it rises to 1."""
+    regions = np.array([[[0.1, 0.9]]], dtype)
+    low = float(regions[0, 0, 0])
+    spike = nv.Network([[[-1.0]], [[1 / width]]], [[low + width], [0.0]])
+    start = [[low + width / 4, 0.5]]
+    given = {"A": [[0]], "B": [[1]], "controller": spike, "noise": None, "initial": box(start)}
+    problem = random_walk(1, **given, domain=box([[-9, 0.7]]), horizon=1)
+    frame = {"origin": np.zeros(1), "basis": np.eye(1), "precision": np.zeros(1)}
+    planes = {"planes": np.zeros((1, 1, 2)), "targets": np.zeros((1, 1)), "effort": 4}
+    assert bounds_of(problem, start, regions=regions, **frame, **planes)[1] == 1
