@@ -20,7 +20,7 @@ from smc_engine.outcome import OutOfTime
 
 _FOR_THE_MAP = 0.2  # of a time limit: the last of it, if the verdict has left the map no turn
 _FIRST_TURN = 2.0  # seconds: the most that one counts for, since it may include compiling
-_DECIDED = Stop("the verdict is decided", "go on past the verdict, with until=tolerance")
+_DECIDED = Stop("the verdict is decided", "go on past the verdict, until the tolerance is met")
 _EXACT = Stop("with no steps the bounds are exact")
 _HOPELESS = "shorten the horizon, or shrink the initial set: more time is unlikely to help"
 

@@ -40,7 +40,8 @@ def verify(
         bool, Option("--check", help="Exit with status 1 unless the property holds.")
     ] = False,
     method: Annotated[
-        str, Option(metavar="NAME", help="auto, sets, coupled, barrier, sampled, paper or imc.")
+        str,
+        Option(metavar="NAME", help="auto, sets, coupled, barrier, witness, sampled, paper, imc."),
     ] = "auto",
     confidence: Annotated[
         float | None,

@@ -127,9 +127,10 @@ class Result:
         bounds = self.initial_bounds()
         if bounds is None:
             return None
-        if bounds.upper <= self.problem.threshold:
-            return "holds"
-        return "fails" if bounds.lower > self.problem.threshold else "undecided"
+        holds, fails = bounds.upper <= self.problem.threshold, bounds.lower > self.problem.threshold
+        if holds and fails and self.proven is not self:  # a sampled bound has missed
+            return self.proven.verdict
+        return "holds" if holds else "fails" if fails else "undecided"
 
     def initial_bounds(self, horizon: float | None = None) -> Interval | None:
         """Bound the greatest failure probability on the initial set, if there is one."""

@@ -14,6 +14,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from nnverify import clock
 from nnverify.checker import Checker, require
 from nnverify.model.box_bounds import BoxBounds
 
@@ -113,4 +114,5 @@ def stream_of(seed: int, end: int, attempt: int, block: int) -> np.random.Genera
 
 
 def _count(judge: Judge, seed: int, end: int, attempt: int, blocks: range) -> Counts:
-    return np.sum([judge(stream_of(seed, end, attempt, block), BLOCK) for block in blocks], axis=0)
+    streams = (stream_of(seed, end, attempt, block) for block in clock.in_time(blocks))
+    return np.sum([judge(stream, BLOCK) for stream in streams], axis=0)

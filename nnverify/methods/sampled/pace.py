@@ -69,5 +69,6 @@ class Pace:
     def report(self, outlook: float) -> None:
         lower, upper = self.job.so_far().initial_bounds() or (0.0, 1.0)
         text = f"Sampling: between {lower_text(lower)} and {upper_text(upper)}"
+        text += f" with confidence {self.job.settings.confidence}"
         more = f", about {duration_text(outlook)} to a verdict" if outlook < math.inf else ""
         self.job.progress(text + more, 0, 0)

@@ -41,7 +41,7 @@ def command(cases, monkeypatch):
     ],
 )
 def test_no_crash_exits_with_1(command, monkeypatch, error, status, message):
-    def crash(job):
+    def crash(*_):
         raise error
 
     monkeypatch.setattr(scheduler, "improve", crash)

@@ -143,3 +143,10 @@ def test_an_initial_set_without_a_float_has_bounds_and_a_middle():
     result = result_of(Ramp(0, 0.1), initial=third)
     assert (result.verdict, result.worst_state) == ("holds", None)
     assert initial_set(result.problem).middle == pytest.approx([1 / 3, 0])
+
+
+def test_a_proof_outranks_a_sampled_bound_that_has_missed():
+    missed, start = Ramp(0, 0), {"initial": box([3, 4], [0, 1]), "threshold": 0.1}
+    missed.confidence = 0.9
+    assert result_of(missed, **start).verdict == "holds"
+    assert result_of(missed, Ramp(0.5, 1), **start).verdict == "fails"

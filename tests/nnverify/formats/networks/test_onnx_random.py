@@ -274,4 +274,5 @@ def test_random_graphs_agree_with_onnxruntime(seeds, tmp_path):
 def test_every_standard_operator_is_in_the_random_graphs_or_a_spelled_out_activation():
     graphs = [Builder(seed).graph for seed in SEEDS] + [spelled(name)[0] for name in SPELLED]
     used = {node.op_type for graph in graphs for node in graph.nodes}
-    assert {name for name in OPERATORS if "." not in name} <= used
+    on_constants_only = {"Hardmax"}  # compared in test_onnx_constants.py
+    assert {name for name in OPERATORS if "." not in name} - on_constants_only <= used

@@ -11,6 +11,7 @@ import pytest
 from scipy.stats import binom
 
 import nnverify as nv
+from nnverify import clock
 from nnverify.api import checked_settings
 from nnverify.auditing import audited
 from nnverify.checker.sampled import samples
@@ -237,3 +238,20 @@ def test_an_audit_holds_a_result_to_the_confidence_that_it_states(
     manifest = tmp_path / "result.json"
     manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"confidence": stated}))
     assert audited(tmp_path, None, Workers()).confirms == confirms
+
+
+def test_the_clock_is_heard_between_blocks_of_samples():
+    judged = []
+
+    def limit():
+        if len(judged) == 3:
+            raise OutOfTime
+
+    def judge(stream, count):
+        judged.append(count)
+        return np.zeros(1, np.int64)
+
+    checker = checker_for(HOLDS)
+    with clock.limited_by(limit), pytest.raises(OutOfTime):
+        samples.counted(checker, samples.UPPER_END, 0, 0, 10**5, judge, bool)
+    assert len(judged) == 3
