@@ -20,6 +20,7 @@ from smc_engine.outcome import OutOfTime
 
 _FOR_THE_MAP = 0.2  # of a time limit: the last of it, if the verdict has left the map no turn
 _FIRST_TURN = 2.0  # seconds: the most that one counts for, since it may include compiling
+_ON_COURSE = 8  # times the turns of the others: enough to leave them a chance of a proof
 _DECIDED = Stop("the verdict is decided", "go on past the verdict, until the tolerance is met")
 _EXACT = Stop("with no steps the bounds are exact")
 _HOPELESS = "shorten the horizon, or shrink the initial set: more time is unlikely to help"
@@ -43,6 +44,12 @@ class _Search:
     @property
     def outlook(self) -> float | None:
         return self.last.outlook if self.last else None
+
+    def claim(self) -> float:
+        """The least gets the next turn. An outlook from counted work is trusted, others are not."""
+        at_best = (self.outlook or math.inf) / 2  # early outlooks are often that much too long
+        is_on_course = self.method.counts_work and at_best < clock.seconds_left()
+        return self.cost + self.seconds / (_ON_COURSE if is_on_course else 1)
 
     def lift_limit_on_work(self) -> None:
         if self.last and self.stop and self.stop.limit == "work" and not self.patient:
@@ -108,7 +115,7 @@ class _Scheduler:
             while self._is_open() and (going := [s for s in searches if self._may_decide(s)]):
                 if tightens and self._is_late() and any(s.last is None for s in maps):
                     break
-                yield _next(going, lambda search: search.seconds + search.cost)
+                yield _next(going, _Search.claim)
             if tightens:
                 yield from self._to_their_ends(maps)
                 # Those that have run may tighten the bound that a map has not brought to a verdict.

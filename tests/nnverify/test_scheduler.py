@@ -147,3 +147,14 @@ def test_in_five_dimensions_a_grid_goes_before_the_barrier_if_the_noise_is_wide(
     job = Job(regulator(5, noise=nv.Noise(std=std), **shapes), Settings(3))
     costs = {key: method.cost(job) for key, method in portfolio.methods_for(job, "auto").items()}
     assert (min(costs["domain"], costs["region"]) < costs["barrier"]) == grid_goes_first
+
+
+@pytest.mark.parametrize(("outlook", "rival"), [(5.0, 2), (1e6, 15), (None, 15)])
+def test_counted_work_that_is_on_course_for_the_verdict_gets_most_turns(table, outlook, rival):
+    def sampling(job):
+        return [Proposal(outlook=outlook)] * 15 + [Proposal([GridCertificate(cells=200)])]
+
+    table("sampling", sampling, cost=lambda job: 0, counts_work=True)
+    turns = table("rival", lambda job: [Proposal(outlook=1.0)] * 50, cost=lambda job: 0)
+    assert nv.verify(regulator(), until="verdict", time_limit=100).verdict == "holds"
+    assert turns.count("rival") == rival
