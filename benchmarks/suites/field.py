@@ -14,7 +14,7 @@ _PUBLISHED = {
 # Loops whose names begin so belong to the suites `sampled` and `sets`, and run here if asked for.
 _ELSEWHERE = ("arm", "ball-beam", "heating", "lane", "quadcopter")
 _QUICK = ("one-sided", "regulator-5d", "demo-pendulum")
-_SECONDS = 300.0  # for each loop
+_SECONDS = 60.0  # for each loop
 
 
 def run(bench: Bench) -> None:

@@ -27,9 +27,9 @@ _WALLS = {
     "1e-9": 0.243,
 }
 _WORST = np.full(4, 0.05)
-_RACE_SECONDS = 12.0  # for us, at each threshold
+_RACE_SECONDS = 30.0  # for us, at each threshold
 _MOST_RUNS, _QUICK_RUNS = 400_000, 20_000  # beyond, Monte Carlo's time is extrapolated
-_QUICK = ("platoon", "pendulums-1e-2", "pendulums-1e-6")
+_QUICK = ("platoon", "pendulums-1e-2", "pendulums-1e-3")
 
 
 def run(bench: Bench) -> None:

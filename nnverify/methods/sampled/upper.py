@@ -28,6 +28,7 @@ _LEAST_TRUTH = 0.01  # of the threshold: assumed, since the estimate may be far 
 # quantile. Failure's many ways and the enclosures put b above 1, and bend the line in the end.
 _SHIFT, _UNCERTAINTY, _LOSS, _STRAIGHT = 0.15, 0.3, 0.25, 0.5
 _LEVELS, _SLOPES = np.meshgrid(np.arange(-12, 3, 0.03), np.arange(1.05, 3.5, 0.1))
+_LUCK = 0.1  # a radius that may well be too wide is tried if it would save ten times the work
 _WORTH_A_RESTART = 0.6  # of the work that is still needed
 _WORTH_TIGHTENING = 0.85  # of the bound that is in reach
 _FOR_REGIONS = 3e11  # work
@@ -109,8 +110,11 @@ class _Search:
             part.plans[radius] = plan
             clock.check()
 
-    def _rate(self, part: _Part, radius: float) -> float:
-        """Guess the share of unclear samples: Bayes's, from the estimate and the radii tried."""
+    def _rates(self, part: _Part, radius: float) -> tuple[float, float]:
+        """Guess the share of unclear samples: Bayes's, from the estimate and the radii tried.
+
+        Return the likely share, and the one that is undercut with the chance `_LUCK`.
+        """
         expected = ndtri(min(self._truth, 1 - 1e-9)) + _SHIFT
         # The estimate may be far off, so its weight falls off slowly.
         logs = -2 * np.log1p(((_LEVELS - expected) / _UNCERTAINTY) ** 4) - _SLOPES / _LOSS
@@ -118,7 +122,13 @@ class _Search:
         for tried, (count, samples) in part.rates.items():
             line, weight = _LEVELS + _SLOPES * tried, math.exp(-abs(tried - radius) / _STRAIGHT)
             logs += weight * (count * log_ndtr(line) + (samples - count) * log_ndtr(-line))
-        return float(ndtr((softmax(logs) * (_LEVELS + _SLOPES * radius)).sum()))
+        weights, lines = softmax(logs).ravel(), (_LEVELS + _SLOPES * radius).ravel()
+        order = np.argsort(lines)
+        lucky = lines[order][np.searchsorted(weights[order].cumsum(), _LUCK)]
+        return float(ndtr(weights @ lines)), float(ndtr(lucky))
+
+    def _rate(self, part: _Part, radius: float) -> float:
+        return self._rates(part, radius)[0]
 
     @cached_property
     def _truth(self) -> float:
@@ -137,9 +147,11 @@ class _Search:
 
     def _need(self, part: _Part, radius: float) -> float:
         """Return the work that the verdict is expected to take from here."""
-        (held, doubt), rate = self._held(part, radius), self._rate(part, radius)
-        total = samples_for(rate, float(ndtr(ndtri(self.aim) + radius)), doubt)
-        return max(total - held, BLOCK) * part.plans[radius].work
+        (held, doubt), limit = self._held(part, radius), float(ndtr(ndtri(self.aim) + radius))
+        likely, lucky = (
+            max(samples_for(rate, limit, doubt) - held, BLOCK) for rate in self._rates(part, radius)
+        )
+        return min(likely, lucky / _LUCK) * part.plans[radius].work
 
     def _quickest(self, part: _Part, needs: dict[float, float]) -> float:
         radius = min(needs, key=needs.__getitem__)
