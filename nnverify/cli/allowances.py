@@ -12,7 +12,7 @@ REPORT = 1.1
 SAMPLING = 5.0  # not of overtime: the most for the sampled interval after an undecided verdict
 
 _REPORT_SHARE, _LONGEST_REPORT = 0.1, 10.0
-_SAMPLING_SHARE, _LEAST_SAMPLING = 0.1, 1.5  # in less, the pilot seldom ends
+_SAMPLING_SHARE, _LEAST_SAMPLING = 0.1, 4.0  # in less, the pilot seldom ends
 
 
 def kept_for_sampling(time_limit: float | None) -> float:
