@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from time import perf_counter
 
 import cvxpy as cp
 import numpy as np
@@ -68,7 +68,7 @@ class Descent:
             runaway = self.value < -_FAR and claim is not Claim.OPTIMAL
             if self.lower == -math.inf and (claim is Claim.UNBOUNDED or runaway):
                 return _UNBOUNDED
-            if perf_counter() >= self._theory.deadline:
+            if time.perf_counter() >= self._theory.deadline:
                 return TIME_LIMIT
             midpoint = min(enough, (self.lower + self.value) / 2)
             probe = max(self.value - stride * (self.value - enough), midpoint)

@@ -7,8 +7,8 @@ blocked under the same switch: an unsat whose core is free of it owes nothing to
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable, Sequence
-from time import perf_counter
 
 from smc_engine.conflicts import Reduction
 from smc_engine.outcome import TIME_LIMIT, Statistics
@@ -150,7 +150,7 @@ class Propagator:
     def has_clause(self) -> bool:
         if self._clauses:
             return True
-        if perf_counter() >= self._deadline and not self.stopped:
+        if time.perf_counter() >= self._deadline and not self.stopped:
             self.stop(TIME_LIMIT)
         if self._changed and self._partial and not self.stopped:
             self._changed = False
@@ -202,7 +202,7 @@ class Propagator:
             self.fail(error, "the theory failed")
 
     def _ask(self, check: Check, literals: Sequence[int]) -> Finding:
-        start = perf_counter()
+        start = time.perf_counter()
         try:
             self._abandonable = self._theory.interruptible
             return check(literals)
@@ -213,7 +213,7 @@ class Propagator:
         finally:
             self._abandonable = False
             self.statistics.theory_checks += 1
-            self.statistics.oracle_seconds += perf_counter() - start
+            self.statistics.oracle_seconds += time.perf_counter() - start
 
     def _act(self, verdict: Finding, check: Check, literals: list[int]) -> None:
         self._modelled = frozenset()
@@ -247,7 +247,7 @@ class Propagator:
 
     def _learn(self, conflict: Conflict, check: Check, literals: list[int]) -> None:
         def refute(part: Sequence[int]) -> Sequence[int] | None:
-            if self.stopped or perf_counter() >= self._deadline:
+            if self.stopped or time.perf_counter() >= self._deadline:
                 return None
             verdict = self._ask(check, part)
             return self._support(verdict, part) if isinstance(verdict, Conflict) else None

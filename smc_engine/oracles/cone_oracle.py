@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from time import perf_counter
 from typing import NamedTuple
 
 import numpy as np
@@ -66,7 +66,7 @@ def decide(system: ConeSystem, width: int, free: Mask, deadline: float = math.in
             return Decision(point)
         if missed <= least:
             nearest, least = point, missed
-        if perf_counter() >= deadline:
+        if time.perf_counter() >= deadline:
             break
     return Decision(nearest)
 

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Sequence
 from functools import cached_property, partial
-from time import perf_counter
 
 from gmpy2 import mpq
 
@@ -71,12 +71,12 @@ class Query:
         honoured = set(map(name, self._encoding.leaves))
         if len(bounds) <= FEW_BOUNDS:
             return RationalTheory(bounds, honoured, self.deadline)
-        start = perf_counter()
+        start = time.perf_counter()
         from smc_engine.smtlib.guided import GuidedTheory
         from smc_engine.theories.linear.solver import compile_kernels
 
         compile_kernels()
-        self.deadline += perf_counter() - start
+        self.deadline += time.perf_counter() - start
         choices = []
         for clause in clauses:
             watch_clock(self.deadline)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable, Iterator
-from time import perf_counter
 from typing import NamedTuple
 
 from smc_engine.circuit import TRUE
@@ -132,7 +132,7 @@ class _Script:
     def _get_info(self, key: Node) -> str:
         if str(key) == ":reason-unknown":
             self._expect(Status.UNKNOWN, "reason")
-            timed_out = perf_counter() >= self._deadline
+            timed_out = time.perf_counter() >= self._deadline
             return f"({key} {'timeout' if timed_out else 'incomplete'})"
         return (
             f"({key} {_CONSTANT_INFO[str(key)]})" if str(key) in _CONSTANT_INFO else "unsupported"

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
-from time import perf_counter
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -212,7 +212,7 @@ class Store:
             measured = self.violations(point)  # Another solve would do no better on these.
             measured[selection] = np.minimum(measured[selection], SLACK)
             return Model(point)
-        if perf_counter() >= self.deadline:
+        if time.perf_counter() >= self.deadline:
             return Unknown(TIME_LIMIT)
         return Unknown(
             "the cone solver found neither a point nor a certificate that could be checked; "

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Collection, Sequence
-from time import perf_counter
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -104,7 +104,7 @@ class ConvexTheory(Theory):
             self._linear_only &= all(b.cones is None and len(b.guard) < 2 for b in store.blocks)
             self._numbered = np.fromiter(self.atoms, np.intp, len(self.atoms))
             self._prepared = layout
-        if self.wants_compromise and perf_counter() < deadline:
+        if self.wants_compromise and time.perf_counter() < deadline:
             if wanted := [block for block in self.atoms.values() if block and block.size]:
                 self._point = store.compromise(wanted)
                 linear.start_at(self._point)
@@ -181,7 +181,7 @@ class ConvexTheory(Theory):
         """Find points until the plug-ins accept one, adding the cuts that they give."""
         shrink = self._conflicts == "support"  # A plug-in has no certificate to read it off.
         for _ in range(_MOST_CUTS):
-            if perf_counter() >= self.deadline:
+            if time.perf_counter() >= self.deadline:
                 return Unknown(TIME_LIMIT)
             verdict = self._find_point(true)
             asked = self._plugged(true) if isinstance(verdict, Model) else []
@@ -208,7 +208,7 @@ class ConvexTheory(Theory):
                 for exchange in exchanges(self.store, links, atoms, self._exchanges):
                     if verdict := self._from_proposals(exchange, atoms):
                         return verdict
-                    if perf_counter() >= self.deadline:
+                    if time.perf_counter() >= self.deadline:
                         return Unknown(TIME_LIMIT)
                 self._beyond_proposals.add(atoms)
             for link in links:

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Sequence
 from functools import cache
 from itertools import chain
-from time import perf_counter
 from typing import NamedTuple
 
 import numpy as np
@@ -96,7 +96,7 @@ class LinearSolver:
             return False
         worn = self._basis is not None
         outcome = self._search()
-        if outcome is False and worn and perf_counter() < self.deadline:
+        if outcome is False and worn and time.perf_counter() < self.deadline:
             outcome = self._search()
         return outcome
 
@@ -109,7 +109,7 @@ class LinearSolver:
         forms, trail = self._forms, self._trail
         steps = 3 + int(_WORK_BETWEEN_CLOCKS / (basis.inverse.size + len(forms.members) + 2e4))
         slot, left = repair(forms, trail, basis, steps, True), len(self._values)
-        while slot == PAUSED and left > 0 and perf_counter() < self.deadline:
+        while slot == PAUSED and left > 0 and time.perf_counter() < self.deadline:
             slot = repair(forms, trail, basis, steps, False)
             left -= steps // _STEPS_PER_QUANTITY + 1
         if slot == FEASIBLE:

@@ -1,6 +1,5 @@
 import random
 from fractions import Fraction
-from time import perf_counter
 
 import pytest
 from gmpy2 import mpq
@@ -201,8 +200,7 @@ def doubled(body, levels):
 
 
 def test_nested_affine_functions_are_not_expanded(monkeypatch):
-    # The limit then counts steps. The solver reads the real clock, so the two start together.
-    FakeClock(monkeypatch, tick=1).reading = perf_counter()
+    FakeClock(monkeypatch, tick=1)  # The limit then counts steps.
     script = doubled("(+ a y 1)", 40) + "(assert (= y 2)) (assert (= (f40 x) 0))"
     answers = run(script + "(check-sat) (get-value (x))", time_limit=10_000)
     assert answers == ["sat", f"((x (- {3 * 2**40}.0)))"]
