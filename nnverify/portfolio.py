@@ -53,7 +53,7 @@ def _is_bounded(job: Job) -> bool:
 
 
 def _is_calm(job: Job) -> bool:
-    return job.problem.constant_noise and not job.problem.covariance().any()
+    return not job.problem.system.adds_noise
 
 
 def _grid_alone(job: Job) -> bool:

@@ -43,6 +43,10 @@ class Rejected(Exception):
     """Says which condition of a rule the certificate does not meet."""
 
 
+class TooLarge(Rejected):
+    """Checking the certificate might pass the limit on memory."""
+
+
 def require(condition: Any, cause: str) -> None:
     """Reject the certificate unless `condition` is true throughout. A NaN compares as false."""
     if not np.all(condition):
@@ -81,7 +85,7 @@ class Checker:
                 self._bounds[certificate] = rule.check(self, widened(certificate))
             except (Rejected, *_MALFORMED) as error:
                 _log.debug("A certificate was rejected.", exc_info=True)
-                self.rejections.append(f"{certificate.kind}: {error or type(error).__name__}")
+                self.rejections.append(f"{certificate.kind}: {str(error) or type(error).__name__}")
                 self._bounds[certificate] = None
         return self._bounds[certificate]
 

@@ -37,7 +37,7 @@ def sentences(
 
 def _may_sample(job: "Job") -> bool:
     problem, system = job.problem, job.problem.system
-    is_random = bool(system.laws) or any(covariance.any() for covariance in system.covariances)
+    is_random = bool(system.laws) or system.adds_noise
     return is_random and problem.initial is not None and job.settings.confidence is None
 
 

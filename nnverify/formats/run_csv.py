@@ -27,7 +27,7 @@ def failing_run(problem: Problem, horizon: int, start: Array, normals: Array) ->
     table = csv.writer(text, lineterminator="\n")
     # The prefix keeps a name from clashing with another, and from being read as a date or formula.
     kinds = {"state": system.states, "control": system.controls, "draw": system.random}
-    kinds["noise"] = system.states if any(map(np.any, system.covariances)) else ()
+    kinds["noise"] = system.states if system.adds_noise else ()
     header = ["step", *(f"{kind}_{name}" for kind, names in kinds.items() for name in names)]
     table.writerow(header)
     last = int(min(len(normals), horizon))

@@ -33,9 +33,7 @@ class Net(NamedTuple):
     kinds: Integers  # (layers, widest)
     widths: Integers
     is_curved: bool  # whether it has enough tanh or sigmoid neurons for their curvatures to cancel
-    bends_relus: bool = (
-        False  # whether ReLUs get parabolas too, which pays if very many are unstable
-    )
+    bends_relus: bool = False  # whether ReLUs get parabolas too: it pays if very many are unstable
 
 
 class Room(NamedTuple):

@@ -18,7 +18,12 @@ Integers = NDArray[np.int64]
 _HINTS = 4
 
 
-def halves(boxes: Array, axes: Integers) -> Array:
+def points_of(states: Array) -> Array:
+    """Return `states` (N, n) as boxes (N, n, 2)."""
+    return states[:, :, None].repeat(2, axis=2)
+
+
+def halves(boxes: Array, axes: NDArray[np.integer]) -> Array:
     """Cut each of the `boxes` (B, n, 2) along its axis. Return (2 B, n, 2), the lower first."""
     both, each = boxes.repeat(2, axis=0), np.arange(len(boxes))
     low, high = boxes[each, axes].T

@@ -45,6 +45,11 @@ class InitialSet:
     def parts(self) -> list[Polytope]:
         return [part for region in self.regions for part in region.parts]
 
+    @property
+    def is_bounded(self) -> bool:
+        """Whether its parts are small enough to follow as sets, whose squares must not overflow."""
+        return all((np.abs(part.bounds) < 1e50).all() for part in self.parts)
+
     def contains(self, states: Array) -> NDArray[np.bool_]:
         return np.logical_or.reduce([region.contains(states) for region in self.regions])
 

@@ -52,6 +52,10 @@ class System:
     def constant_noise(self) -> bool:
         return all(np.array_equal(self.covariances[0], other) for other in self.covariances)
 
+    @cached_property
+    def adds_noise(self) -> bool:
+        return any(covariance.any() for covariance in self.covariances)
+
     def covariance(self, step: int) -> Array:
         return self.covariances[step if len(self.covariances) > 1 else 0]
 

@@ -15,6 +15,7 @@ from nnverify.checker.barrier.dynamics import Dynamics
 from nnverify.checker.barrier.hazards import Hazard
 from nnverify.checker.barrier.kernel import BOUND, LEAST, SEEN, bound_patches
 from nnverify.checker.barrier.quadratic import negative_box, require_numbers, rounding, seen_from
+from nnverify.model.box_bounds import halves
 from smc_engine.arrays import Array
 
 MOST_TRIES = 20  # of the kernel's weights on a box. Any of them gives a valid bound
@@ -72,7 +73,7 @@ class Subdivision:
     def halve(self, axes: NDArray[np.integer]) -> None:
         """Halve the last boxes, each along its one of `axes`."""
         require((kept := len(self.bounds) - len(axes)) >= 0, "there are not so many boxes")
-        self.boxes = np.concatenate([self.boxes[:kept], _halves(self.boxes[kept:], axes)])
+        self.boxes = np.concatenate([self.boxes[:kept], halves(self.boxes[kept:], axes)])
         self.bounds = np.append(self.bounds[:kept], self.bounds[kept:].repeat(2))
 
     def follow(self, splits: NDArray[np.int8]) -> None:
@@ -82,7 +83,7 @@ class Subdivision:
             clock.check()
             axes, splits = splits[: len(level)], splits[len(level) :]
             leaves.append(level[axes < 0])
-            level = _halves(level[axes >= 0], axes[axes >= 0])
+            level = halves(level[axes >= 0], axes[axes >= 0])
         self.boxes = np.concatenate([*leaves, level])
         self.bounds = np.full(len(self.boxes), math.inf)
 
@@ -110,12 +111,6 @@ class Subdivision:
         excess = float(self.bounds.max(initial=self._aside))
         lemmas[key] = min(lemmas.get(key, math.inf), excess)
         return excess
-
-
-def _halves(boxes: Array, axes: NDArray[np.integer]) -> Array:
-    rows, halves = np.arange(len(boxes)), boxes.repeat(2, axis=0)
-    halves[2 * rows, axes, 1] = halves[2 * rows + 1, axes, 0] = (boxes[rows, axes] / 2).sum(axis=1)
-    return halves
 
 
 @np.errstate(all="ignore")

@@ -1,14 +1,10 @@
 """The images of a grid's cells, computed by the checker's workers within its time and memory."""
 
-from nnverify.checker import Checker, Rejected
+from nnverify.checker import Checker, TooLarge
 from nnverify.clock import in_time
 from nnverify.model.grid import Grid, Mask
 from nnverify.step.images import Draws, Images, compute_images, draws_of, image_tasks, join_images
 from smc_engine.arrays import Array
-
-
-class TooLarge(Rejected):
-    """The limit on memory would be passed."""
 
 
 def require_room(checker: Checker, size: float) -> None:

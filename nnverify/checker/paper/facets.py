@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnverify import clock
-from nnverify.checker import require
+from nnverify.checker import TooLarge, require
 from nnverify.checker.paper.cells import Cell, half, initial_cells, unsafe_targets
-from nnverify.checker.paper.graph import FAR, Edges, Setting, TooLarge, TransitionGraph, indices
+from nnverify.checker.paper.graph import FAR, Edges, Setting, TransitionGraph, indices
 from nnverify.checker.paper.journal import digest
 from nnverify.geometry.polytope import Polytope
 from nnverify.geometry.polytope_list import Indices, PolytopeList

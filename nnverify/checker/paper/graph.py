@@ -25,10 +25,6 @@ Row = tuple[NDArray[Any], Array]
 """The targets (T,) of one cell under one noise, and the bounds (T,) of the edges to them."""
 
 
-class TooLarge(Rejected):
-    """The graph might not fit the memory limit."""
-
-
 class Edges(NamedTuple):
     """All rows under one noise: cell i has the edges from `starts[i]` up to `starts[i + 1]`."""
 

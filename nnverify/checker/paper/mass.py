@@ -10,13 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnverify import clock
-from nnverify.checker import require
+from nnverify.checker import TooLarge, require
 from nnverify.checker.paper.graph import (
     FAR,
     Edges,
     Row,
     Setting,
-    TooLarge,
     TransitionGraph,
     indices,
 )

@@ -80,7 +80,7 @@ def freedom_of(problem: Problem, boxes_draws: bool) -> tuple[int, bool]:
         for law, is_in in zip(problem.system.laws, _in_ball(problem, boxes_draws), strict=True)
         if is_in
     ]
-    is_noisy = bool(laws) or any(covariance.any() for covariance in problem.system.covariances)
+    is_noisy = bool(laws) or problem.system.adds_noise
     return (problem.dimension + len(laws)) * is_noisy, all(isinstance(law, Normal) for law in laws)
 
 

@@ -46,15 +46,11 @@ def proven_planes(problem: Problem, net: Net, manner: Manner) -> Array:
         for index, (lock, found) in enumerate(shares):
             if not found and lock.acquire(waits):
                 try:
-                    region, share = divmod(index, 1 << _DEPTH)
-                    tiling = Tiling(
-                        bent(net), manner.origin, manner.basis, boxes[region], planes[region]
-                    )
-                    found += (
-                        [tiling.distance(targets[region], manner.effort, share, _DEPTH)]
-                        if not found
-                        else []
-                    )
+                    if not found:  # another thread may have proven it meanwhile
+                        region, share = divmod(index, 1 << _DEPTH)
+                        place = manner.origin, manner.basis, boxes[region], planes[region]
+                        tiling = Tiling(bent(net), *place)
+                        found.append(tiling.distance(targets[region], manner.effort, share, _DEPTH))
                 finally:
                     lock.release()
     errors = np.reshape([found[0] for _, found in shares], (len(boxes), -1, len(planes[0])))

@@ -10,9 +10,8 @@ from threadpoolctl import threadpool_limits
 
 from nnverify import clock
 from nnverify.certificates.grid import GridCertificate
-from nnverify.checker import Rejected
+from nnverify.checker import Rejected, TooLarge
 from nnverify.checker.grid.abstraction import Abstraction
-from nnverify.checker.grid.images import TooLarge
 from nnverify.checker.grid.lattice import BAND
 from nnverify.checker.grid.sweep import Sweep, is_doomed, sweep_of
 from nnverify.methods.coupled import budget, mesh

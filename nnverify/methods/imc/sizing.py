@@ -8,8 +8,9 @@ import numpy as np
 
 from nnverify import clock
 from nnverify.certificates.imc import ChainCertificate
+from nnverify.checker import TooLarge
 from nnverify.checker.grid.cells import classify
-from nnverify.checker.grid.images import TooLarge, require_room
+from nnverify.checker.grid.images import require_room
 from nnverify.checker.imc.chain import memory_of
 from nnverify.methods.job import Job
 from nnverify.model.problem import Problem

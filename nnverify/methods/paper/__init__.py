@@ -12,8 +12,7 @@ import numpy as np
 
 from nnverify import clock
 from nnverify.certificates.partition import Partition
-from nnverify.checker import Rejected, paper
-from nnverify.checker.paper.graph import TooLarge
+from nnverify.checker import Rejected, TooLarge, paper
 from nnverify.methods.job import Job, Proposal, Stop
 from nnverify.methods.paper import facets, mass
 from nnverify.step.pieces import FAR_MASSES

@@ -19,6 +19,7 @@ from nnverify.methods.sampled.pace import UNBOUNDED, WORK_A_ROUND, Pace, samples
 from nnverify.methods.sampled.pushes import pushes_from
 from nnverify.methods.sets.survey import survey_of
 from nnverify.methods.sets.worst import worst_run
+from nnverify.model.box_bounds import points_of
 from nnverify.model.problem import Problem
 from nnverify.model.simulation import advance, normals_a_step
 from nnverify.numerics.binomial import least_rate
@@ -49,7 +50,7 @@ def run(job: Job) -> Iterator[Proposal]:
         return
     assert isinstance(certificate, TiltCertificate)
     asked = job.problem, job.settings.horizon, certificate.manner, 0.0
-    point = np.tile(certificate.state[:, None], (1, 1, 2))
+    point = points_of(certificate.state[None])
     work = followed_under(*asked, point, 0 * certificate.pushes[:1])[0, WORK] * min(2 * rate, 1)
     work += _WORK_A_NORMAL * certificate.pushes[0].size
     doubt = doubt_of(job.settings.confidence or 0.0, certificate.attempt)

@@ -17,9 +17,7 @@ Integers = NDArray[np.int64]
 
 _MOST_PUSHES = 96
 _MOST_NUMBERS = 2**23  # in the slopes of all runs
-_RIVALS = (
-    1.5  # deviations: a hazard and step that seem so much rarer than the likeliest are left out
-)
+_RIVALS = 1.5  # deviations: a hazard and step so much rarer than the likeliest are left out
 _ROUNDS, _STRIDE = 8, 0.8
 _LONGEST = 40.0  # deviations
 _NUDGE = 1e-5

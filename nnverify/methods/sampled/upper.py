@@ -54,7 +54,7 @@ class _Part:
 def run(job: Job) -> Iterator[Proposal]:
     """Yield certificates of ever more samples."""
     initial = initial_set(job.problem)
-    if initial is None or not all((np.abs(part.bounds) < 1e50).all() for part in initial.parts):
+    if initial is None or not initial.is_bounded:
         yield Proposal(stop=UNBOUNDED, outlook=math.inf)
         return
     yield from _Search(job, [_Part(Pilot(job, np.array(p.bounds))) for p in initial.parts]).rounds()

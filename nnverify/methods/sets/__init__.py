@@ -16,8 +16,9 @@ from nnverify.methods.job import Job, Proposal, Stop
 from nnverify.methods.sets.cover import Cover
 from nnverify.methods.sets.ladder import LEAST_THRESHOLD, ladder_of
 from nnverify.methods.sets.survey import Survey, survey_of
-from nnverify.methods.sets.witness import Witness, points_of
+from nnverify.methods.sets.witness import Witness
 from nnverify.methods.sets.worst import worst_run
+from nnverify.model.box_bounds import points_of
 from nnverify.model.initial import initial_set
 from smc_engine.arrays import Array
 
@@ -40,7 +41,7 @@ _WORK = Stop("following the sets took their limit of work", "give a time limit",
 def run(job: Job) -> Iterator[Proposal]:
     """Yield certificates for ever more of the initial set, or for a start from which it fails."""
     initial = initial_set(job.problem)
-    if initial is None or not all((np.abs(part.bounds) < 1e50).all() for part in initial.parts):
+    if initial is None or not initial.is_bounded:
         yield Proposal(stop=_UNBOUNDED, outlook=math.inf)
         return
     yield from _Search(job, survey_of(job.problem, job.settings.horizon)).proposals()

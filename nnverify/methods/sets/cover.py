@@ -12,7 +12,7 @@ from nnverify.checker.sets import followed
 from nnverify.checker.sets.kernel import BLAME, STEPS, UPPER, WORK
 from nnverify.geometry.polytope import Polytope
 from nnverify.geometry.region import boxes_meeting
-from nnverify.model.box_bounds import halves
+from nnverify.model.box_bounds import halves, points_of
 from smc_engine.arrays import Array
 
 _WORK_A_ROUND = 4e9  # about a second
@@ -86,7 +86,7 @@ class Cover:
             if (inside := self.shape.contains(tried)).any():
                 states[part] = tried[inside][0]
         while states and self.stuck is None:
-            points = [state[:, None].repeat(2, axis=1) for state in states.values()]
+            points = list(points_of(np.array([*states.values()])))
             uppers = self._outcomes([part.rung for part in states], points)[:, UPPER]
             states = {
                 p: s for (p, s), u in zip(states.items(), uppers, strict=True) if u > self.aim

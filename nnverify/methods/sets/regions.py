@@ -78,9 +78,8 @@ def aimed(
         _NEAREST * np.ptp(left, axis=0) / 2 + 1e-9 * np.abs(scores).max(),
         Tiling(net, origin, basis, box, plane),
     )
-    excess: list[
-        Array
-    ] = []  # by depth and probe, the least factor on `least` at which halving stops there
+    # By depth and probe, the least factor on `least` at which halving stops there.
+    excess: list[Array] = []
     for found in tiling.probes(random):
         excess.append(np.minimum((found / least).max(axis=1), excess[-1] if excess else np.inf))
         if excess[-1].max() <= 1 or 2.0 ** len(excess) * tiling.work / tiling.tiles > 256 * work:

@@ -15,6 +15,7 @@ from nnverify.methods.job import Job, Proposal, Stop
 from nnverify.methods.sets.ladder import LEAST_THRESHOLD, ladder_of
 from nnverify.methods.sets.survey import survey_of
 from nnverify.methods.sets.worst import worst_run
+from nnverify.model.box_bounds import points_of
 from nnverify.model.initial import initial_set
 from smc_engine.arrays import Array
 
@@ -25,11 +26,6 @@ _RADII, _GREATEST_TAIL, _NEGLIGIBLE = 6, 0.02, 0.01
 _SHOWN = Stop("the property fails from the worst start found")
 _NOT_SHOWN = Stop("failure could not be proven from the worst start found")
 _NOT_FOUND = Stop("no start was found from which the property seems to fail")
-
-
-def points_of(states: Array) -> Array:
-    """Return `states` (N, n) as boxes (N, n, 2)."""
-    return states[:, :, None].repeat(2, axis=2)
 
 
 class Witness:
